@@ -1,0 +1,1 @@
+"""The numerical work, on arrays alone: nothing here imports Pyomo."""

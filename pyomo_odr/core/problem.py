@@ -1,0 +1,161 @@
+"""A model as arrays: what the bridge hands to the algorithms.
+
+Symbols used throughout `core`: a term has K pieces, piece k being level_k(v) + slope_k(v)·ξ for the
+variables v and m random entries ξ. L is any matrix with LLᵀ = Σ. A *basis* B has orthonormal columns
+in the whitened coordinates of L, and stands for the displacements LB of ξ.
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.covariance import Covariance
+
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The map v ↦ matrix·v + constant."""
+
+    matrix: sp.csr_array
+    constant: Array
+
+    @classmethod
+    def empty(cls, width: int) -> Affine:
+        return cls(sp.csr_array((0, width)), np.zeros(0))
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __call__(self, point: Array) -> Array:
+        return self.matrix @ point + self.constant
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """The rows `matrix`·(ξ − μ) ≤ `room`, each scaled to a standard deviation of 1."""
+
+    matrix: sp.csr_array
+    room: Array
+
+    def __len__(self) -> int:
+        return len(self.room)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """A moment set on the support `rows`·ξ ≤ `limits`, which is finite and holds the mean."""
+
+    mean: Array
+    covariance: Covariance
+    gamma1: float
+    gamma2: float
+    rows: sp.csr_array
+    limits: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.mean)
+
+    @property
+    def certain(self) -> bool:
+        """Whether the set holds the point mass at the mean alone."""
+        return self.gamma2 == 0 or self.covariance.rank == 0
+
+    @cached_property
+    def support(self) -> Support:
+        """The support in standard form, without the rows that no distribution in the set can reach."""
+        deviation = self.covariance.deviations(self.rows)
+        largest = abs(self.rows) @ np.sqrt(self.covariance.variances)
+        kept = np.flatnonzero((deviation > 1e-7 * largest) & (self.gamma2 > 0))
+        room = np.maximum(self.limits - self.rows @ self.mean, 0.0)[kept] / deviation[kept]
+        return Support(sp.csr_array(sp.diags_array(1 / deviation[kept]) @ self.rows[kept]), room)
+
+
+class Form(enum.Enum):
+    """The rewrites of a term; each value is the name of its transformation."""
+
+    FULL = "dro.full_sdp"
+    COMPACT = "dro.compact_sdp"
+    PCA_LOWER = "dro.pca_lower"
+    PCA_UPPER = "dro.pca_upper"
+    ODR_LOWER = "dro.odr_lower"
+    ODR_UPPER = "dro.odr_upper"
+    ODR_LOWER_REVISITED = "dro.odr_lower_revisited"
+
+    @property
+    def understates(self) -> bool:
+        return self in (Form.PCA_LOWER, Form.ODR_LOWER, Form.ODR_LOWER_REVISITED)
+
+    @property
+    def overstates(self) -> bool:
+        return self in (Form.PCA_UPPER, Form.ODR_UPPER)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The requirement v[column] ≥ sup E[max_k piece_k(v, ξ)] over a moment set. Rewards arrive negated."""
+
+    name: str
+    moments: Moments
+    levels: Affine  # K rows
+    slopes: Affine  # K·m rows; row k·m + i multiplies ξ_i in piece k
+    column: int
+    threshold: int | None = None  # CVaR's own free variable, which nothing else uses
+    form: Form | None = None  # None until transformed
+    basis: Array | None = None  # a reduced form's B; on an untransformed term, a warm start
+
+    @property
+    def pieces(self) -> int:
+        return len(self.levels)
+
+    @cached_property
+    def nominal(self) -> Affine:
+        """The pieces at ξ = μ."""
+        at_mean = sp.kron(sp.eye_array(self.pieces), self.moments.mean[None], format="csr")
+        return Affine(
+            sp.csr_array(self.levels.matrix + at_mean @ self.slopes.matrix),
+            self.levels.constant + at_mean @ self.slopes.constant,
+        )
+
+    def slopes_at(self, point: Array) -> Array:
+        """The slopes as an m × K matrix."""
+        return self.slopes(point).reshape(self.pieces, self.moments.size).T
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise ½ vᵀ·hessian·v + cost·v + offset. All data but the bounds is finite.
+
+    A term's column is free and continuous, and appears only in `cost`, with a coefficient of at least 0,
+    and in `inequalities`, with coefficients of at most 0: lowering it never hurts.
+    """
+
+    cost: Array
+    lower: Array
+    upper: Array
+    integer: Mask
+    equalities: Affine  # = 0
+    inequalities: Affine  # ≥ 0
+    terms: tuple[Term, ...] = ()
+    second_order: tuple[Affine, ...] = ()  # each (bound, vector)
+    psd: tuple[Affine, ...] = ()  # each packed as in `Cones`
+    hessian: sp.csr_array | None = None  # positive semidefinite, stored whole
+    offset: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return len(self.cost)
+
+    def objective(self, point: Array) -> float:
+        quadratic = 0.0 if self.hessian is None else point @ (self.hessian @ point) / 2
+        return float(self.cost @ point + quadratic + self.offset)

@@ -1,0 +1,13 @@
+"""The package's exceptions. Each message names the component, the entry and the remedy."""
+
+
+class ODRError(Exception):
+    """Any refusal by pyomo-odr."""
+
+
+class InputError(ODRError, ValueError):
+    """Data, a model or an option that cannot be used as given."""
+
+
+class TooLargeError(ODRError):
+    """A program that would need more memory than the limit allows."""
