@@ -1,0 +1,1 @@
+"""What users declare. Every component is a Pyomo block."""

@@ -1,0 +1,155 @@
+"""Scalar, indexed and abstract blocks that are built from keyword arguments.
+
+A component is four classes, as in Pyomo itself::
+
+    class ThingData(DeclaredData):
+        def _build(self, *, size, colour=None): ...      # its signature lists the keywords
+
+    class Thing(Declared):
+        _ComponentDataClass = ThingData
+
+    class ScalarThing(ThingData, Thing): ...
+    class IndexedThing(Thing): ...
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+from pyomo.core.base.block import Block, BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
+from pyomo.core.pyomoobject import PyomoObject
+
+from pyomo_odr.components.guard import Guard
+from pyomo_odr.errors import InputError
+
+BLOCK_KEYWORDS = ("name", "doc")
+
+
+class DeclaredData(BlockData):
+    """One member of a component. Each holds a guard, which stops solvers that would ignore it."""
+
+    _build: Callable[..., None]  # checks the arguments, functions already called, and fills the block
+
+    @property
+    def _title(self) -> str:
+        """How messages name this member: "MomentSet 'price[2]'"."""
+        return f"{self.parent_component()._kind} '{self.name}'"
+
+
+class Declared(Block):
+    """The container. Any argument may be a function `f(parent_block, *index)`."""
+
+    _ComponentDataClass: ClassVar[type[DeclaredData]]
+    _rule_argument: ClassVar[str | None] = None  # the argument that `rule=` stands for
+    _literal_arguments: ClassVar[tuple[str, ...]] = ()  # never called, even if callable
+
+    _kind: ClassVar[str]
+    _variants: ClassVar[dict[bool, type[Declared]]]  # keyed by whether it is indexed
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if Declared in cls.__bases__:
+            cls._kind, cls._variants = cls.__name__, {}
+        else:
+            cls._variants.setdefault(not issubclass(cls, BlockData), cls)
+
+    def __new__(cls, *indexes: Any, **keywords: Any) -> Any:
+        if Declared not in cls.__bases__:
+            return super().__new__(cls)
+        indexed = any(index is not UnindexedComponent_set for index in indexes)
+        return super().__new__(cls._variants[indexed])
+
+    def __init__(self, *indexes: Any, **keywords: Any) -> None:
+        own = {name: keywords.pop(name) for name in BLOCK_KEYWORDS if name in keywords}
+        arguments = self._checked(keywords)
+        scalar = isinstance(self, BlockData)
+        if scalar:
+            BlockData.__init__(self, component=self)
+        Block.__init__(self, *indexes, **own)
+        if scalar:
+            self._data[None] = self
+            self._index = UnindexedComponent_index
+        self._arguments: dict[str, Any] | None = arguments
+
+    @classmethod
+    def _checked(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        parameters = _parameters(cls._ComponentDataClass)
+        rule = keywords.pop("rule", None)
+        if rule is not None:
+            if cls._rule_argument is None:
+                raise InputError(
+                    f"{cls._kind} takes no rule=. Give the function to the argument that it computes: "
+                    f"{', '.join(parameters)}."
+                )
+            if cls._rule_argument in keywords:
+                raise InputError(f"{cls._kind} got both rule= and {cls._rule_argument}=. Give one.")
+            keywords[cls._rule_argument] = rule
+        for name in keywords:
+            if name not in parameters:
+                raise InputError(f"{cls._kind} has no argument '{name}'. It takes {', '.join(parameters)}.")
+        for name, parameter in parameters.items():
+            if parameter.default is parameter.empty and name not in keywords:
+                raise InputError(f"{cls._kind} needs {name}=. Positional arguments are index sets.")
+        return keywords
+
+    def construct(self, data: Any = None) -> None:
+        if self._constructed:
+            return
+        self._constructed = True
+        try:
+            for anonymous in self._anonymous_sets or ():
+                anonymous.construct()
+            if self.index_set().isfinite():
+                for index in self.index_set():
+                    self._declare(index)
+        except BaseException:
+            # Pyomo would leave the half-built component on the model.
+            if self.parent_block() is not None:
+                self.parent_block().del_component(self)
+            raise
+        if not self.is_indexed():
+            self._arguments = None  # no further member can be asked for, so copies need not carry them
+
+    def _getitem_when_not_present(self, index: Any) -> DeclaredData:
+        member = None if self._arguments is None else self._declare(index)
+        if member is None:
+            raise KeyError(index)
+        return member
+
+    def _declare(self, index: Any) -> DeclaredData | None:
+        """Build one member, unless its rule skips it."""
+        assert self._arguments is not None
+        key = () if not self.is_indexed() else index if type(index) is tuple else (index,)
+        arguments = {}
+        # The rule goes first: the other arguments need not exist where it skips.
+        for name in sorted(self._arguments, key=lambda name: name != self._rule_argument):
+            argument = self._arguments[name]
+            if is_function(argument) and name not in self._literal_arguments:
+                argument = argument(self.parent_block(), *key)
+            if argument is Block.Skip:
+                self._data.pop(index, None)
+                return None
+            arguments[name] = argument
+        member = self._setitem_when_not_present(index)
+        try:
+            member._build(**arguments)
+            member.guard = Guard()
+        except BaseException:
+            del self._data[index]
+            raise
+        return member
+
+
+def is_function(argument: Any) -> bool:
+    """Pyomo's components and expressions are callable too, but they are data."""
+    return callable(argument) and not isinstance(argument, PyomoObject | ComponentBase | type)
+
+
+@functools.cache
+def _parameters(data_class: type[DeclaredData]) -> Mapping[str, inspect.Parameter]:
+    return dict(list(inspect.signature(data_class._build).parameters.items())[1:])
