@@ -3,10 +3,34 @@
 from __future__ import annotations
 
 import abc
+from functools import cached_property
+from typing import Any
 
+import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from pyomo_odr.backends.program import Array
+from pyomo_odr.core.covariance_linalg import (
+    extend_components,
+    factor_correlation,
+    leading_eigenvectors,
+    low_rank_eigenvectors,
+    rank_tolerance,
+)
+
+_FIRST_BATCH = 8  # principal components; most callers want a handful
+
+
+def frozen(values: ArrayLike) -> Array:
+    """A read-only array of floats that no caller can edit; one that is already so is not copied."""
+    if isinstance(values, np.ndarray) and values.dtype == float and values.base is None:  # noqa: SIM102
+        if not values.flags.writeable:
+            return values
+    array = np.array(values, dtype=float)
+    array.flags.writeable = False
+    return array
 
 
 class Covariance(abc.ABC):
@@ -15,6 +39,10 @@ class Covariance(abc.ABC):
     variances: Array  # the diagonal of Σ; exactly 0 for a constant entry
     rank: int
     factor: Array | sp.csr_array  # L, m × width; sparse for a diagonal or factor covariance
+    _components: Array | None = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Covariance:
+        return self
 
     @property
     def size(self) -> int:
@@ -22,7 +50,7 @@ class Covariance(abc.ABC):
 
     @property
     def width(self) -> int:
-        """The number of whitened coordinates. It exceeds the rank for a factor covariance."""
+        """The number of whitened coordinates. It can exceed the rank for a factor covariance."""
         return int(self.factor.shape[1])
 
     def colour(self, whitened: Array) -> Array:
@@ -35,12 +63,131 @@ class Covariance(abc.ABC):
 
     @abc.abstractmethod
     def whiten(self, displacements: Array) -> Array:
-        """L⁺·displacements, for an m × r array."""
+        """L⁺·displacements, for an m × r array within the range of Σ.
 
-    @abc.abstractmethod
+        Outside that range it is the closest fit, with each entry measured in standard deviations.
+        """
+
     def principal(self, count: int) -> Array:
         """The basis (width × count) of the leading principal components, largest first; count ≤ rank."""
+        if not 0 <= count <= self.rank:
+            raise ValueError(f"a covariance of rank {self.rank} has no {count} principal components")
+        known = np.zeros((self.width, 0)) if self._components is None else self._components
+        # Batches of fixed sizes, each extending the last, make ties fall the same way whatever was asked before.
+        while known.shape[1] < count:
+            found = self._leading(min(self._next_batch(known.shape[1]), self.rank))
+            known = self._components = extend_components(known, found, self.colour)
+        return known[:, :count].copy()
+
+    def _next_batch(self, known: int) -> int:
+        return max(_FIRST_BATCH, 4 * known)
 
     @abc.abstractmethod
+    def _leading(self, count: int) -> Array:
+        """Orthonormal leading eigenvectors of LᵀL, largest first."""
+
     def deviations(self, rows: sp.csr_array) -> Array:
         """The standard deviation of each entry of rows·ξ; rows with one entry cost O(1) each."""
+        result = abs(rows) @ np.sqrt(self.variances)
+        general = np.flatnonzero(np.diff(rows.indptr) > 1)
+        step = self._rows_at_once()
+        for start in range(0, len(general), step):
+            chosen = general[start : start + step]
+            whitened = rows[chosen] @ self.factor
+            result[chosen] = np.sqrt((whitened * whitened).sum(axis=1))
+        return result
+
+    def _rows_at_once(self) -> int:
+        return 65536 if sp.issparse(self.factor) else 512
+
+    @cached_property
+    def _units(self) -> Array:
+        """Standard deviations to divide by, with 1 for a constant entry."""
+        return np.sqrt(np.where(self.variances > 0, self.variances, 1.0))
+
+
+class DenseCovariance(Covariance):
+    """A symmetric matrix, with a factor as wide as its numerical rank.
+
+    A matrix that is indefinite beyond rounding loses the negative eigenvalues of its correlation matrix and
+    keeps its variances. `defect` is then the size of the lowest, and `witness` its eigenvector.
+    """
+
+    factor: Array
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        self.matrix = frozen(matrix)
+        self.variances = frozen(np.maximum(np.diagonal(self.matrix), 0.0))
+        found = factor_correlation(self.matrix, np.sqrt(self.variances))
+        self.factor, self._triangular = found.factor, found.triangular
+        self.defect, self.witness = found.defect, found.witness
+        self.rank = self.width
+        if self.defect:
+            self.matrix = frozen(self.factor @ self.factor.T)
+
+    def whiten(self, displacements: Array) -> Array:
+        if self.rank == 0:
+            return np.zeros((0, *displacements.shape[1:]))
+        if self._triangular:
+            return la.solve_triangular(self.factor, displacements, lower=True, check_finite=False)
+        q, r = self._orthogonalised
+        return la.solve_triangular(r, q.T @ (displacements.T / self._units).T, check_finite=False)
+
+    @cached_property
+    def _orthogonalised(self) -> tuple[Array, Array]:
+        return la.qr(self.factor / self._units[:, None], mode="economic", check_finite=False)
+
+    def _next_batch(self, known: int) -> int:
+        # Each batch pays for a whole tridiagonalisation, so there are two at most.
+        return self.rank if known or self.rank <= 256 else 4 * _FIRST_BATCH
+
+    def _leading(self, count: int) -> Array:
+        return leading_eigenvectors(self.factor.T @ self.factor, count)
+
+
+class LowRankCovariance(Covariance):
+    """Σ = loadings·loadingsᵀ + diag(specific), in time and memory linear in m.
+
+    L has a column for each factor, then one for each entry whose specific variance is positive.
+    """
+
+    factor: sp.csr_array
+
+    def __init__(self, loadings: ArrayLike, specific: ArrayLike) -> None:
+        self.loadings, self.specific = frozen(loadings), frozen(specific)
+        self.variances = frozen(np.einsum("ij,ij->i", self.loadings, self.loadings) + self.specific)
+        self._noisy = noisy = np.flatnonzero(self.specific > 0)
+        self._spanned = np.flatnonzero((self.specific <= 0) & (self.variances > 0))  # moved by factors alone
+        own = sp.csr_array(
+            (np.sqrt(self.specific[noisy]), (noisy, np.arange(len(noisy)))), shape=(self.size, len(noisy))
+        )
+        self.factor = sp.hstack([sp.csr_array(self.loadings), own], format="csr")
+
+        block = self.loadings[self._spanned] / self._units[self._spanned, None]
+        left, values, right = np.linalg.svd(block, full_matrices=len(block) < block.shape[1])
+        tied = int(np.count_nonzero(values > rank_tolerance(self.size)))
+        self._spanned_inverse = (right[:tied].T / values[:tied]) @ left[:, :tied].T
+        self._free_factors = right[tied:].T  # the combinations that move no spanned entry
+        self.rank = len(noisy) + tied
+
+    def whiten(self, displacements: Array) -> Array:
+        if displacements.ndim == 1:
+            return self.whiten(displacements[:, None])[:, 0]
+        spanned, noisy, free = self._spanned, self._noisy, self._free_factors
+        common = self._spanned_inverse @ (displacements[spanned] / self._units[spanned, None])
+        loadings, noise = self.loadings[noisy], np.sqrt(self.specific[noisy, None])
+        if free.size:  # of all the coordinates that fit, take the shortest
+            q, r = np.linalg.qr(np.vstack([loadings @ free / noise, np.eye(free.shape[1])]))
+            rest = (displacements[noisy] - loadings @ common) / noise
+            common = common + free @ la.solve_triangular(r, q[: len(noisy)].T @ rest)
+        return np.vstack([common, (displacements[noisy] - loadings @ common) / noise])
+
+    def _leading(self, count: int) -> Array:
+        factors = self.loadings.shape[1]
+        if factors == 0:
+            basis = np.zeros((self.width, count))
+            basis[np.argsort(-self.specific[self._noisy], kind="stable")[:count], np.arange(count)] = 1.0
+            return basis
+        if self.width <= 4 * (count + factors):  # no larger than the loadings and the answer already are
+            return leading_eigenvectors((self.factor.T @ self.factor).toarray(), count)
+        return np.linalg.qr(self.project(low_rank_eigenvectors(self.loadings, self.specific, count)))[0]
