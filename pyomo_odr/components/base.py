@@ -55,8 +55,11 @@ class Declared(Block):
         super().__init_subclass__()
         if Declared in cls.__bases__:
             cls._kind, cls._variants = cls.__name__, {}
+        elif issubclass(cls, BlockData):
+            cls._variants.setdefault(False, cls)
+            cls.__init__ = Declared.__init__  # type: ignore[method-assign]  # not BlockData's
         else:
-            cls._variants.setdefault(not issubclass(cls, BlockData), cls)
+            cls._variants.setdefault(True, cls)
 
     def __new__(cls, *indexes: Any, **keywords: Any) -> Any:
         if Declared not in cls.__bases__:
