@@ -76,7 +76,9 @@ class ConicSolution:
     """A back end's answer. Both objectives include the offset.
 
     `dual` has one entry a row, lies in the dual cone, and meets hessian·x + cost = matrixᵀ·dual.
-    `x` and `dual` are present for OPTIMAL and INACCURATE. For UNBOUNDED, `x` is the ray if there is one.
+    `x` and `dual` are present for OPTIMAL and INACCURATE. For UNBOUNDED, `x` is the ray if there is one;
+    for INFEASIBLE, `dual` is the certificate if there is one. An adapter may leave the objectives out:
+    they are worked out from `x` and `dual` when its answer is checked.
     """
 
     status: Status
@@ -100,6 +102,9 @@ class Settings:
 
 
 class Backend(Protocol):
-    """A conic solver. Ctrl-C during `solve` raises KeyboardInterrupt."""
+    """A conic solver. Ctrl-C during `solve` raises KeyboardInterrupt.
+
+    It may also have a method `memory(size: ProgramSize) -> float`, the bytes that a solve would need.
+    """
 
     def solve(self, program: ConicProgram, settings: Settings) -> ConicSolution: ...

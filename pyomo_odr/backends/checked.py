@@ -1,0 +1,153 @@
+"""What stands between the algorithms and every back end: no claim passes unchecked."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.accuracy import cone_violations, infeasibility_error, measure, ray_error
+from pyomo_odr.backends.footprint import estimate_memory
+from pyomo_odr.backends.program import (
+    Array,
+    Backend,
+    Cones,
+    ConicProgram,
+    ConicSolution,
+    ProgramSize,
+    Settings,
+    Status,
+)
+from pyomo_odr.errors import ODRError, TooLargeError
+
+# Solvers scale their residuals in different ways, so only an answer that is clearly off loses its status.
+_LENIENCY = 100.0
+_ALWAYS_ALLOWED = 1e-7
+_CERTIFICATE_ERROR = 1e-4
+
+
+@dataclass(frozen=True)
+class CheckedBackend:
+    """A back end whose failures are statuses, and whose OPTIMAL has been measured.
+
+    The adapter inside sees only finite programs with at least one row and one variable.
+    """
+
+    name: str
+    adapter: Backend
+
+    def memory(self, size: ProgramSize) -> float:
+        return estimate_memory(self.adapter, size)
+
+    def solve(self, program: ConicProgram, settings: Settings) -> ConicSolution:
+        if not _is_finite(program):
+            return ConicSolution(Status.FAILED, message="the program holds NaN or infinity")
+        if not len(program.cost):
+            return _solve_constant(program, settings.tolerance)
+        if not len(program.constant):
+            return self._solve_unconstrained(program, settings)
+
+        started = time.perf_counter()
+        allowed = max(_LENIENCY * settings.tolerance, _ALWAYS_ALLOWED)
+        claim = self._ask(program, settings)
+        solution = _judge(program, claim, allowed)
+        if claim.status is not Status.OPTIMAL or solution.status is not Status.INACCURATE:
+            return solution
+        # The solver is content by its own measure, which large entries make lax: ask it for more.
+        limit = settings.time_limit
+        left = None if limit is None else limit - (time.perf_counter() - started)
+        tighter = replace(settings, tolerance=settings.tolerance / 1000, time_limit=left, warm_start=solution)
+        second = _judge(program, self._ask(program, tighter), allowed)
+        return second if second.status is Status.OPTIMAL else solution
+
+    def _solve_unconstrained(self, program: ConicProgram, settings: Settings) -> ConicSolution:
+        """Most solvers need a row, so give them 1 ≥ 0."""
+        matrix = sp.csc_array((1, len(program.cost)))
+        padded = replace(program, matrix=matrix, constant=np.ones(1), cones=Cones(nonnegative=1))
+        solution = self.solve(padded, replace(settings, warm_start=None))
+        return solution if solution.dual is None else replace(solution, dual=np.zeros(0))
+
+    def _ask(self, program: ConicProgram, settings: Settings) -> ConicSolution:
+        if settings.time_limit is not None and settings.time_limit <= 0:
+            return ConicSolution(Status.LIMIT, message="no time was left")
+        try:
+            claim = self.adapter.solve(program, settings)
+        except ODRError:
+            raise
+        except MemoryError as error:
+            raise TooLargeError(
+                f"Back end {self.name!r} ran out of memory. Solve the model untransformed with odr_admm, "
+                "which needs the least, or use backend='scs'."
+            ) from error
+        except BaseException as error:
+            # A panic in a Rust solver derives from BaseException, and its class cannot be imported.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
+            return ConicSolution(Status.FAILED, message=f"back end {self.name!r} raised {error!r}")
+        return self._well_formed(program, claim)
+
+    def _well_formed(self, program: ConicProgram, claim: object) -> ConicSolution:
+        if not isinstance(claim, ConicSolution) or not isinstance(claim.status, Status):
+            raise ODRError(
+                f"Back end {self.name!r} returned {claim!r:.80}. It must return a ConicSolution whose "
+                "status is a Status; both are in pyomo_odr.backends."
+            )
+
+        def vector(field: str, length: int) -> Array | None:
+            given = getattr(claim, field)
+            if given is None and claim.status not in (Status.OPTIMAL, Status.INACCURATE):
+                return None
+            if np.shape(given) != (length,):
+                found = "nothing" if given is None else f"shape {np.shape(given)}"
+                raise ODRError(
+                    f"Back end {self.name!r} gave {found} for {field!r} with the status "
+                    f"{claim.status.name}. It must give a vector of {length} entries."
+                )
+            return np.asarray(given, dtype=float)
+
+        x, dual = vector("x", len(program.cost)), vector("dual", len(program.constant))
+        return ConicSolution(claim.status, x, dual, message=claim.message)
+
+
+def _judge(program: ConicProgram, claim: ConicSolution, allowed: float) -> ConicSolution:
+    """The status that the claim's own vectors support, with both objectives worked out from them."""
+    status, x, dual, message = claim.status, claim.x, claim.dual, claim.message
+    if status is Status.INFEASIBLE:
+        if dual is None or (_finite(dual) and infeasibility_error(program, dual) <= _CERTIFICATE_ERROR):
+            return ConicSolution(status, dual=dual, message=message)
+        return ConicSolution(Status.FAILED, message=f"{message}, but its certificate does not hold")
+    if status is Status.UNBOUNDED:
+        if x is None or (_finite(x) and ray_error(program, x) <= _CERTIFICATE_ERROR):
+            return ConicSolution(status, x, message=message)
+        return ConicSolution(Status.FAILED, message=f"{message}, but its ray does not hold")
+    if status in (Status.LIMIT, Status.FAILED) or x is None or dual is None:
+        return ConicSolution(status, message=message)
+    if not (_finite(x) and _finite(dual)):
+        return ConicSolution(Status.FAILED, message=f"{message}, but the answer is not finite")
+    objective, dual_objective, error = measure(program, x, dual, allowed)
+    if status is Status.OPTIMAL and not error <= allowed:
+        status, message = Status.INACCURATE, f"{message}, but with a relative error of {error:.1e}"
+    return ConicSolution(status, x, dual, objective, dual_objective, message)
+
+
+def _solve_constant(program: ConicProgram, tolerance: float) -> ConicSolution:
+    """With no variables, the constant lies in the cones or it does not."""
+    dual = np.zeros(len(program.constant))
+    outside, _ = cone_violations(program.cones, program.constant, dual)
+    if outside > tolerance:
+        return ConicSolution(Status.INFEASIBLE, message="a constant row is violated")
+    return ConicSolution(Status.OPTIMAL, np.zeros(0), dual, program.offset, program.offset)
+
+
+def _finite(vector: Array) -> bool:
+    """Whether the entries are numbers, and small enough that their products are too."""
+    return not len(vector) or bool(np.abs(vector).max() < 1e100)
+
+
+def _is_finite(program: ConicProgram) -> bool:
+    parts = [program.cost, program.constant, program.matrix.data]
+    if program.hessian is not None:
+        parts.append(program.hessian.data)
+    return abs(program.offset) < np.inf and all(map(_finite, parts))

@@ -1,0 +1,82 @@
+"""SCS, a first-order solver: little memory, and a warm start."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends import footprint
+from pyomo_odr.backends.packing import lower_triangle_rows
+from pyomo_odr.backends.program import ConicProgram, ConicSolution, ProgramSize, Settings, Status
+from pyomo_odr.backends.refusals import bad_options, import_solver
+
+# At a limit SCS guesses: "solved (inaccurate)" still has a point, the other two guesses have nothing.
+_STATUS = {
+    1: Status.OPTIMAL,
+    2: Status.INACCURATE,
+    -1: Status.UNBOUNDED,
+    -2: Status.INFEASIBLE,
+    -6: Status.LIMIT,
+    -7: Status.LIMIT,
+}
+INTERRUPTED = -5
+
+
+class Scs:
+    def __init__(self) -> None:
+        import_solver("scs", "scs")
+
+    def memory(self, size: ProgramSize) -> float:
+        return footprint.first_order(size)
+
+    def solve(self, program: ConicProgram, settings: Settings) -> ConicSolution:
+        import scs
+
+        sizes, rows = program.cones, lower_triangle_rows(program.cones)
+        matrix = sp.csc_array(-program.matrix[rows], dtype=float)
+        matrix.sum_duplicates()
+        data = {"A": matrix, "b": program.constant[rows], "c": program.cost}
+        if program.hessian is not None:
+            data["P"] = sp.triu(program.hessian, format="csc")
+        cones = {"z": sizes.zero, "l": sizes.nonnegative, "q": list(sizes.second_order), "s": list(sizes.psd)}
+        try:
+            solver = scs.SCS(data, cones, **_options(settings))
+        except (TypeError, ValueError, OverflowError, ImportError) as error:
+            if not settings.options:
+                raise
+            remedy = "Use SCS's own settings, such as eps_abs, eps_rel, max_iters or scale."
+            raise bad_options("scs", settings.options, error, remedy) from error
+
+        answer = solver.solve(**_start(program, settings.warm_start, rows))
+        info = answer["info"]
+        if info["status_val"] == INTERRUPTED:  # SCS takes the signal for itself
+            raise KeyboardInterrupt
+        dual = np.empty(len(rows))
+        dual[rows] = answer["y"]
+        status = _STATUS.get(info["status_val"], Status.FAILED)
+        message = f"{info['status']} after {info['iter']} iterations"
+        if status is Status.INFEASIBLE:
+            return ConicSolution(status, dual=dual, message=message)
+        return ConicSolution(status, answer["x"], dual, message=message)
+
+
+def _options(settings: Settings) -> dict[str, Any]:
+    given = dict(settings.options)
+    tolerance = given.pop("eps", settings.tolerance)  # CVXPY's shorthand for the two below
+    options = {"verbose": settings.verbose, "eps_abs": tolerance, "eps_rel": tolerance}
+    if settings.time_limit is not None and settings.time_limit < np.inf:
+        options["time_limit_secs"] = settings.time_limit
+    if settings.careful:
+        options["acceleration_lookback"] = 0  # acceleration is what makes SCS erratic
+    return options | given
+
+
+def _start(program: ConicProgram, previous: ConicSolution | None, rows: Any) -> dict[str, Any]:
+    if previous is None or previous.x is None or previous.dual is None:
+        return {"warm_start": False}
+    if (len(previous.dual), len(previous.x)) != program.matrix.shape:
+        return {"warm_start": False}
+    slack = program.matrix @ previous.x + program.constant
+    return {"warm_start": True, "x": previous.x, "y": previous.dual[rows], "s": slack[rows]}
