@@ -73,7 +73,7 @@ class Covariance(abc.ABC):
         if not 0 <= count <= self.rank:
             raise ValueError(f"a covariance of rank {self.rank} has no {count} principal components")
         known = np.zeros((self.width, 0)) if self._components is None else self._components
-        # Batches of fixed sizes, each extending the last, make ties fall the same way whatever was asked before.
+        # Fixed batches, each extending the last, break ties the same way whatever was asked before.
         while known.shape[1] < count:
             found = self._leading(min(self._next_batch(known.shape[1]), self.rank))
             known = self._components = extend_components(known, found, self.colour)

@@ -1,0 +1,167 @@
+"""A moment set's arguments as checked numbers, kept in step with any mutable Params among them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.set import SetData
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.components.covariance_input import FactorCovariance, read_covariance
+from pyomo_odr.components.labelled import (
+    Labels,
+    Reader,
+    UnsetParamError,
+    as_array,
+    is_pandas,
+    is_scalar,
+    labels_of,
+    listed,
+    plain_label,
+)
+from pyomo_odr.core.covariance import frozen
+from pyomo_odr.errors import InputError
+
+ARGUMENTS = ("mean", "covariance", "gamma1", "gamma2", "bounds")
+
+
+def read_labels(title: str, over: Any, source: str = "over") -> Labels:
+    if isinstance(over, SetData):
+        if over.parent_block() is None:  # an anonymous set, such as m.I * m.J
+            over.parent_component().construct()
+        if not over.parent_component().is_constructed() or not over.isfinite():
+            raise InputError(f"{title}: {source} is infinite or not yet built. Declare a finite Set first.")
+        ordered = over.isordered()
+    elif is_scalar(over) or isinstance(over, IndexedComponent):
+        raise InputError(f"{title}: {source} is {over!s}. Give a Pyomo Set or a list of labels.")
+    else:
+        ordered = not isinstance(over, set | frozenset)
+    labels = [plain_label(label) for label in over]
+    try:
+        twice = [label for label, count in Counter(labels).items() if count > 1]
+    except TypeError as error:
+        raise InputError(f"{title}: {source} holds an {error}. Use strings, numbers or tuples.") from None
+    if twice:
+        raise InputError(f"{title}: {source} has the duplicate label {listed(twice)}. Keep one of each.")
+    if not labels:
+        raise InputError(f"{title}: {source} is empty. Give at least one entry.")
+    for label in labels:
+        if label is None or (isinstance(label, float) and np.isnan(label)):
+            raise InputError(f"{title}: {source} has the label {label}. Give every entry a name.")
+    return Labels(labels, ordered)
+
+
+def labels_from_mean(title: str, mean: Any) -> Labels:
+    labels: Iterable[Any] | None = labels_of(mean.to_pandas() if hasattr(mean, "coords") else mean)
+    if labels is None:
+        shape = as_array(mean).shape
+        if len(shape) > 1:
+            raise InputError(f"{title}: mean has shape {shape}. Give a vector, with one number an entry.")
+        labels = range(shape[0] if shape else 1)
+    return read_labels(title, labels, "mean")
+
+
+def slack_tolerance(mean_size: Array, deviation: Array) -> Array:
+    """How far rounding may leave the mean outside a support row."""
+    return 1e-12 * mean_size + 1e-9 * deviation
+
+
+@dataclass(frozen=True)
+class MomentData:
+    """Never edited: a change makes a new one, so a refused change leaves nothing behind."""
+
+    labels: Labels
+    values: dict[str, Any] = field(default_factory=dict)  # as last read
+    live: dict[str, Any] = field(default_factory=dict)  # the arguments that hold mutable Params
+
+    def changed(self, title: str, arguments: Mapping[str, Any]) -> MomentData:
+        """With new arguments. A mutable Param may stay without a value until the solve."""
+        return self._read(title, arguments, patient=True)
+
+    def current(self, title: str) -> MomentData:
+        """With the present values of the mutable Params."""
+        return self._read(title, {}, patient=False) if self.live else self
+
+    def _read(self, title: str, arguments: Mapping[str, Any], patient: bool) -> MomentData:
+        values, live = dict(self.values), {}
+        for name, argument in {**self.live, **arguments}.items():
+            reader = Reader(title, name, self.labels)
+            try:
+                values[name] = _read_argument(reader, argument, values.get(name))
+            except UnsetParamError:
+                if not patient:
+                    raise
+                values.pop(name, None)
+            if reader.live:
+                live[name] = _snapshot(argument) if name in arguments else argument
+        result = MomentData(self.labels, values, live)
+        result._require_mean_within_bounds(title)
+        return result
+
+    def _require_mean_within_bounds(self, title: str) -> None:
+        if not {"mean", "covariance", "bounds"} <= self.values.keys():
+            return
+        mean, (low, high) = self.values["mean"], self.values["bounds"]
+        slack = slack_tolerance(np.abs(mean), np.sqrt(self.values["covariance"].factored.variances))
+        for at in np.flatnonzero((mean < low - slack) | (mean > high + slack)):
+            raise InputError(
+                f"{title}: mean[{self.labels.names[at]!r}] is {mean[at]:.10g}, outside the support: its bounds "
+                f"are {low[at]:.10g} and {high[at]:.10g}. Widen the bounds or correct the mean."
+            )
+
+
+def _read_argument(reader: Reader, argument: Any, previous: Any) -> Any:
+    if reader.argument == "mean":
+        return frozen(reader.vector(argument))
+    if reader.argument == "covariance":
+        return read_covariance(reader, argument, previous)
+    if reader.argument == "bounds":
+        return _read_bounds(reader, argument)
+    gamma = reader.number(argument)
+    if not 0 <= gamma < np.inf:
+        reader.refuse(f"is {gamma:g}. Give a finite number that is not negative.")
+    return gamma
+
+
+def _read_bounds(reader: Reader, bounds: Any) -> tuple[Array, Array]:
+    bounds = (None, None) if bounds is None else bounds
+    is_pair = isinstance(bounds, tuple | list | np.ndarray) and not is_scalar(bounds) and len(bounds) == 2
+    # With two entries, a list of pairs has the shape of (low, high) and would be misread.
+    if not is_pair or (
+        type(bounds) is list and all(type(side) is tuple and len(side) == 2 for side in bounds)
+    ):
+        reader.refuse(
+            "must be the tuple (low, high), each a number, a vector or None. For a list of pairs, "
+            "pass tuple(zip(*pairs))."
+        )
+    reader.argument = "bounds (low)"
+    low = reader.vector(bounds[0], blank=-np.inf, broadcast=True)
+    reader.argument = "bounds (high)"
+    high = reader.vector(bounds[1], blank=np.inf, broadcast=True)
+    reader.argument = "bounds"
+    for at in np.flatnonzero(low > high):
+        reader.refuse(
+            f"are crossed: low is {low[at]:.10g} and high is {high[at]:.10g}. Give (low, high) with low <= high.",
+            [reader.labels.names[at]],
+        )
+    return frozen(low), frozen(high)
+
+
+def _snapshot(data: Any) -> Any:
+    """A copy of the user's containers that still refers to the Params in them."""
+    if isinstance(data, FactorCovariance):
+        return FactorCovariance(_snapshot(data.loadings), _snapshot(data.specific))
+    if isinstance(data, Mapping):
+        return {key: _snapshot(item) for key, item in data.items()}
+    if isinstance(data, list | tuple):
+        return (list if isinstance(data, list) else tuple)(map(_snapshot, data))
+    if is_pandas(data, "DataFrame") and (data.dtypes == np.dtype(object)).any():
+        return {label: _snapshot(row) for label, row in data.iterrows()}
+    if is_pandas(data, "Series"):  # a deep copy of pandas would not follow a clone to its own Params
+        return dict(data.items())
+    return data.copy() if isinstance(data, np.ndarray) or is_pandas(data, "DataFrame") else data
