@@ -141,4 +141,4 @@ def _dual(constraint: Any) -> Array:
     if not isinstance(constraint, cp.PSD):
         return dual
     position, weight = square_layout(constraint.shape[0])
-    return np.bincount(position.ravel(), dual * weight.ravel())
+    return np.bincount(position.ravel(), dual * weight.ravel()).astype(float)

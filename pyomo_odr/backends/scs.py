@@ -22,6 +22,7 @@ _STATUS = {
     -7: Status.LIMIT,
 }
 INTERRUPTED = -5
+_MKL_NONZEROS = 100_000  # SCS prefers MKL, whose overhead and address space small programs do not repay
 
 
 class Scs:
@@ -42,7 +43,7 @@ class Scs:
             data["P"] = sp.triu(program.hessian, format="csc")
         cones = {"z": sizes.zero, "l": sizes.nonnegative, "q": list(sizes.second_order), "s": list(sizes.psd)}
         try:
-            solver = scs.SCS(data, cones, **_options(settings))
+            solver = scs.SCS(data, cones, **_options(program, settings))
         except (TypeError, ValueError, OverflowError, ImportError) as error:
             if not settings.options:
                 raise
@@ -62,10 +63,12 @@ class Scs:
         return ConicSolution(status, answer["x"], dual, message=message)
 
 
-def _options(settings: Settings) -> dict[str, Any]:
+def _options(program: ConicProgram, settings: Settings) -> dict[str, Any]:
     given = dict(settings.options)
     tolerance = given.pop("eps", settings.tolerance)  # CVXPY's shorthand for the two below
     options = {"verbose": settings.verbose, "eps_abs": tolerance, "eps_rel": tolerance}
+    if program.matrix.nnz < _MKL_NONZEROS:
+        options["linear_solver"] = "qdldl"
     if settings.time_limit is not None and settings.time_limit < np.inf:
         options["time_limit_secs"] = settings.time_limit
     if settings.careful:
