@@ -52,7 +52,7 @@ def largest_eigenvalue(matrix):
     return program([1], pack(np.eye(len(matrix))), -pack(matrix), psd=(len(matrix),))
 
 
-def planted(seed, quadratic=False, width=12, second_order=(3, 3, 5), psd=(3, 4, 4, 2)):
+def planted(seed, quadratic=False, width=16, second_order=(3, 3, 5), psd=(3, 4, 4, 2)):
     """A random program built around a point that meets the optimality conditions, and its value."""
     rng = np.random.default_rng(seed)
     active = np.arange(6) % 2

@@ -1,0 +1,67 @@
+"""Data flows one way between the layers, and optional dependencies stay optional."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+OPTIONAL = {"scs", "mosek", "cvxpy", "pandas", "sklearn", "matplotlib"}
+REQUIRED = {"pyomo", "numpy", "scipy", "clarabel", "highspy"}
+# The layers that know nothing of Pyomo, and what of this package each may import.
+ARRAY_LAYERS = {"backends": {"backends", "errors"}, "core": {"core", "backends", "errors"}}
+# What each Pyomo layer may not import, because it comes later in the flow.
+LATER = {"components": {"transforms", "solvers"}, "bridge": {"solvers"}}
+
+
+def imports(folder):
+    """(file, dotted name in parts) for each import below a folder, those inside functions too."""
+    files = sorted((ROOT / "pyomo_odr" / folder).rglob("*.py"))
+    assert files
+    for file in files:
+        where = file.relative_to(ROOT)
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((str(where), alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), ".".join(where.parent.parts))
+                yield from ((str(where), [*module.split("."), alias.name]) for alias in node.names)
+
+
+def layer_of(name):
+    return "".join(name[1:2]) if name[0] == "pyomo_odr" else None
+
+
+@pytest.mark.parametrize("layer", ARRAY_LAYERS)
+def test_array_layers_import_neither_pyomo_nor_a_layer_above(layer):
+    allowed = {None, *ARRAY_LAYERS[layer]}
+    wrong = [
+        (file, name) for file, name in imports(layer) if name[0] == "pyomo" or layer_of(name) not in allowed
+    ]
+    assert wrong == []
+
+
+@pytest.mark.parametrize("layer", LATER)
+def test_pyomo_layers_import_nothing_that_comes_later(layer):
+    assert [(file, name) for file, name in imports(layer) if layer_of(name) in LATER[layer]] == []
+
+
+def test_only_back_ends_import_conic_solvers():
+    solvers = {"clarabel", "scs", "mosek", "cvxpy"}
+    assert [file for file, name in imports("") if name[0] in solvers and "backends" not in file] == []
+
+
+def test_every_import_is_a_declared_dependency():
+    known = {"pyomo_odr", *REQUIRED, *OPTIONAL, *sys.stdlib_module_names}
+    assert [(file, name) for file, name in imports("") if name[0] not in known] == []
+
+
+def test_importing_the_package_imports_no_optional_dependency():
+    code = "import sys, pyomo_odr; print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=True)
+    loaded = set(done.stdout.split())
+    assert "pyomo_odr" in loaded
+    assert not loaded & OPTIONAL
