@@ -67,6 +67,7 @@ def _options(program: ConicProgram, settings: Settings) -> dict[str, Any]:
     given = dict(settings.options)
     tolerance = given.pop("eps", settings.tolerance)  # CVXPY's shorthand for the two below
     options = {"verbose": settings.verbose, "eps_abs": tolerance, "eps_rel": tolerance}
+    options["max_iters"] = 100_000  # SCS's own million is a long wait for a program that it cannot solve
     if program.matrix.nnz < _MKL_NONZEROS:
         options["linear_solver"] = "qdldl"
     if settings.time_limit is not None and settings.time_limit < np.inf:
