@@ -42,6 +42,15 @@ def unpack(packed: Array) -> Array:
     return matrix
 
 
+def entries_of(matrix: Any) -> tuple[Indices, Indices, Array]:
+    """The rows, columns and values of a dense or sparse matrix's entries."""
+    if not sp.issparse(matrix):
+        row, column = np.nonzero(matrix)
+        return row, column, matrix[row, column]
+    matrix = matrix.tocsr()
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
+
+
 class Builder:
     """`variables` and `rows` hand out index arrays; `put` and `add` fill in coefficients between them."""
 
@@ -75,8 +84,8 @@ class Builder:
 
     def add(self, rows: Indices, matrix: Any, columns: Indices) -> None:
         """Add matrix·x[columns] to the rows; the matrix is dense or sparse."""
-        entries = sp.coo_array(matrix)
-        self._entries.append((rows.ravel()[entries.row], columns.ravel()[entries.col], entries.data))
+        row, column, value = entries_of(matrix)
+        self._entries.append((rows.ravel()[row], columns.ravel()[column], value))
 
     def constrain(self, cone: Cone, affine: Affine, columns: Indices) -> Indices:
         rows = self.rows(cone, affine.constant)
@@ -95,8 +104,8 @@ class Builder:
 
     def curve(self, hessian: Any, columns: Indices) -> None:
         """Add ½ x[columns]ᵀ·hessian·x[columns] to the objective."""
-        entries, flat = sp.coo_array(hessian), columns.ravel()
-        self._curvature.append((flat[entries.row], flat[entries.col], entries.data))
+        row, column, value = entries_of(hessian)
+        self._curvature.append((columns.ravel()[row], columns.ravel()[column], value))
 
     def build(self) -> ConicProgram:
         kinds = np.repeat([b[0] for b in self._blocks], [b[1] * b[2] for b in self._blocks] or 0)
@@ -125,6 +134,10 @@ class Builder:
     def dual(self, dual: Array, rows: Indices) -> Array:
         """The multipliers of `rows`, from the dual of the program last built."""
         return dual[self._position[rows]]
+
+    def slack(self, program: ConicProgram, x: Array, rows: Indices) -> Array:
+        """The values of `rows` in the program last built."""
+        return (program.matrix @ x + program.constant)[self._position[rows]]
 
 
 def _assemble(entries: list[tuple[Any, Any, Any]], shape: tuple[int, int]) -> sp.csc_array:

@@ -8,7 +8,8 @@ in the whitened coordinates of L, and stands for the displacements LB of ξ.
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,14 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 
+def rescaled(matrix: sp.csr_array, rows: Array | float, columns: Array | None = None) -> sp.csr_array:
+    """diag(rows)·matrix·diag(columns)."""
+    data = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) if np.ndim(rows) else rows)
+    if columns is not None:
+        data *= columns[matrix.indices]
+    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class Affine:
     """The map v ↦ matrix·v + constant."""
@@ -33,16 +42,27 @@ class Affine:
     def empty(cls, width: int) -> Affine:
         return cls(sp.csr_array((0, width)), np.zeros(0))
 
+    @classmethod
+    def stack(cls, *parts: Affine) -> Affine:
+        matrix = sp.vstack([part.matrix for part in parts], format="csr")
+        return cls(matrix, np.concatenate([part.constant for part in parts]))
+
     def __len__(self) -> int:
         return len(self.constant)
 
     def __call__(self, point: Array) -> Array:
         return self.matrix @ point + self.constant
 
+    def __getitem__(self, rows: Indices | slice) -> Affine:
+        return Affine(self.matrix[rows], self.constant[rows])
+
+    def scaled(self, rows: Array | float, columns: Array | None = None) -> Affine:
+        return Affine(rescaled(self.matrix, rows, columns), self.constant * rows)
+
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """The rows `matrix`·(ξ − μ) ≤ `room`, each scaled to a standard deviation of 1."""
+    """The rows `matrix`·(ξ − μ) ≤ `room`, scaled to a standard deviation of 1, or less if room exceeds 4."""
 
     matrix: sp.csr_array
     room: Array
@@ -62,6 +82,9 @@ class Moments:
     rows: sp.csr_array
     limits: Array
 
+    def __deepcopy__(self, memo: dict[int, object]) -> Moments:
+        return self  # immutable, so clones of a model share it
+
     @property
     def size(self) -> int:
         return len(self.mean)
@@ -77,8 +100,9 @@ class Moments:
         deviation = self.covariance.deviations(self.rows)
         largest = abs(self.rows) @ np.sqrt(self.covariance.variances)
         kept = np.flatnonzero((deviation > 1e-7 * largest) & (self.gamma2 > 0))
-        room = np.maximum(self.limits - self.rows @ self.mean, 0.0)[kept] / deviation[kept]
-        return Support(sp.csr_array(sp.diags_array(1 / deviation[kept]) @ self.rows[kept]), room)
+        room = np.maximum(self.limits - self.rows @ self.mean, 0.0)[kept]
+        scale = 1 / np.maximum(deviation[kept], room / 4)
+        return Support(rescaled(self.rows[kept], scale), room * scale)
 
 
 class Form(enum.Enum):
@@ -121,11 +145,30 @@ class Term:
     @cached_property
     def nominal(self) -> Affine:
         """The pieces at ξ = μ."""
-        at_mean = sp.kron(sp.eye_array(self.pieces), self.moments.mean[None], format="csr")
+        count, size = self.pieces, self.moments.size
+        at_mean = sp.csr_array(
+            (np.tile(self.moments.mean, count), np.arange(count * size), np.arange(count + 1) * size),
+            (count, count * size),
+        )
         return Affine(
             sp.csr_array(self.levels.matrix + at_mean @ self.slopes.matrix),
             self.levels.constant + at_mean @ self.slopes.constant,
         )
+
+    @cached_property
+    def common_slope(self) -> tuple[Affine, Array] | None:
+        """(w, α) if every slope_k is α_k·w(v), as in CVaR or the utility of one return; else None."""
+        size = self.moments.size
+        probe = self.slopes_at(np.random.default_rng(0).uniform(1, 2, self.slopes.matrix.shape[1]))
+        largest = int(np.argmax(np.abs(probe).sum(0)))
+        multiples = probe.T @ probe[:, largest] / (probe[:, largest] @ probe[:, largest] or 1.0)
+        if np.abs(probe - np.outer(probe[:, largest], multiples)).max() > 1e-9 * np.abs(probe).max():
+            return None
+        common = self.slopes[largest * size : (largest + 1) * size]
+        repeated = common[np.tile(np.arange(size), self.pieces)].scaled(np.repeat(multiples, size))
+        error = abs(self.slopes.matrix - repeated.matrix) - 1e-12 * abs(repeated.matrix)
+        same = np.allclose(self.slopes.constant, repeated.constant, rtol=1e-12, atol=0)
+        return (common, multiples) if same and (error.data <= 0).all() else None
 
     def slopes_at(self, point: Array) -> Array:
         """The slopes as an m × K matrix."""
@@ -159,3 +202,20 @@ class Problem:
     def objective(self, point: Array) -> float:
         quadratic = 0.0 if self.hessian is None else point @ (self.hessian @ point) / 2
         return float(self.cost @ point + quadratic + self.offset)
+
+    def mapped(self, change: Callable[[Affine], Affine]) -> Problem:
+        """The problem with `change` applied to every row, cone and piece."""
+        return replace(
+            self,
+            equalities=change(self.equalities),
+            inequalities=change(self.inequalities),
+            second_order=tuple(map(change, self.second_order)),
+            psd=tuple(map(change, self.psd)),
+            terms=tuple(replace(t, levels=change(t.levels), slopes=change(t.slopes)) for t in self.terms),
+        )
+
+    @cached_property
+    def constrained_terms(self) -> Mask:
+        """Which terms stand in a constraint."""
+        matrix = self.inequalities.matrix
+        return np.isin([term.column for term in self.terms], matrix.indices[matrix.data != 0])

@@ -1,0 +1,112 @@
+"""The best proven bounds on a problem, and the evidence behind each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.distribution import distribution_of
+from pyomo_odr.core.evaluation import Evaluation, evaluate
+from pyomo_odr.core.formulations.feasible_set import violation
+from pyomo_odr.core.outcome import Duals, Ending, Outcome, TermOutcome
+from pyomo_odr.core.problem import Problem
+from pyomo_odr.core.run import Run
+from pyomo_odr.core.subspaces import leading_basis
+
+FEASIBILITY = 3e-8  # the violation, in a scaled problem, that a point may keep
+
+
+@dataclass(frozen=True, eq=False)
+class Adversary:
+    """A term's share of a dual solution: t and the whitened P, both times the term's multiplier."""
+
+    weights: Array
+    shifts: Array
+
+    @property
+    def directions(self) -> Array:
+        """The columns of P, each in proportion to the variance that it uses."""
+        total = self.weights.sum()
+        if not total > 1e-300:
+            return np.zeros_like(self.shifts)
+        return self.shifts / total / np.sqrt(self.weights / total + 1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A point whose term columns hold proven upper values. It may break a constraint."""
+
+    point: Array
+    evaluations: tuple[Evaluation, ...]
+
+
+class Bounds:
+    """Every method reports here, so each bound that leaves the search passed the same checks."""
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self.problem, self.run = problem, run
+        self.lower, self.upper = -math.inf, math.inf
+        self.point: Array | None = None
+        self.multipliers: Sequence[Array] = ()
+        self.adversaries: Sequence[Adversary] = ()
+        self.duals: Duals | None = None
+
+    @property
+    def closed(self) -> bool:
+        return self.run.closed(self.lower, self.upper)
+
+    def record(self, dimension: int) -> None:
+        self.run.record(self.lower, self.upper, dimension)
+
+    def try_point(self, point: Array, multipliers: Sequence[Array]) -> Candidate | None:
+        """Evaluate every term at the point, and keep it if it is feasible and the best so far."""
+        point = np.clip(point, self.problem.lower, self.problem.upper)
+        evaluations = []
+        for term, chosen in zip(self.problem.terms, multipliers, strict=True):
+            evaluation = evaluate(term, point, chosen, self.run)
+            if evaluation is None:
+                return None
+            evaluations.append(evaluation)
+            point[term.column] = evaluation.value
+            if term.threshold is not None:
+                point[term.threshold] = evaluation.threshold
+        self.offer_point(point, multipliers)
+        return Candidate(point, tuple(evaluations))
+
+    def offer_point(self, point: Array, multipliers: Sequence[Array]) -> None:
+        """The point is within its bounds, and its term columns hold proven upper values."""
+        objective = self.problem.objective(point)
+        objective += self._margin(objective)
+        if objective < self.upper and violation(self.problem, point) <= FEASIBILITY:
+            self.upper, self.point, self.multipliers = objective, point, multipliers
+
+    def offer_lower(self, value: float, duals: Duals | None, adversaries: Sequence[Adversary]) -> None:
+        value -= self._margin(value)
+        if value > self.lower:
+            self.lower, self.duals, self.adversaries = value, duals, adversaries
+
+    def _margin(self, value: float) -> float:
+        """Round outwards by about a solver's tolerance, as far as the gap asked for allows."""
+        return min(1e-8 * abs(value), self.run.allowed_gap(value) / 10)
+
+    def outcome(self, ending: Ending, message: str = "") -> Outcome:
+        if ending is Ending.INFEASIBLE:
+            return Outcome(ending, math.inf, math.inf, message=message)
+        if ending is Ending.UNBOUNDED:
+            return Outcome(ending, -math.inf, -math.inf, message=message)
+        terms = []
+        for index, term in enumerate(self.problem.terms):
+            basis = distribution = None
+            if self.adversaries:
+                adversary = self.adversaries[index]
+                basis = leading_basis(adversary.directions)
+                distribution = distribution_of(term.moments, adversary.weights, adversary.shifts)
+            terms.append(
+                TermOutcome(basis, distribution, self.multipliers[index] if self.multipliers else None)
+            )
+        lower = min(self.lower, self.upper)
+        return Outcome(ending, lower, self.upper, self.point, tuple(terms), self.duals, message=message)

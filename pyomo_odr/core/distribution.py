@@ -1,0 +1,62 @@
+"""Turn a solver's dual (t, P) into a distribution that lies in the moment set."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.outcome import Distribution
+from pyomo_odr.core.problem import Affine, Moments, Term
+
+NEGLIGIBLE = 1e-8
+
+
+def distribution_of(moments: Moments, weights: Array, shifts: Array) -> Distribution:
+    """Atoms μ + L·pₖ/tₖ, pulled in by as little as it takes to meet every condition of the set."""
+    total = weights.sum()
+    if not total > 1e-300:
+        weights, shifts, total = np.ones(len(weights)), np.zeros_like(shifts), len(weights)
+    kept = (weights > NEGLIGIBLE * total) | (np.linalg.norm(shifts, axis=0) > NEGLIGIBLE * total)
+    kept &= weights > 0
+    weights = np.where(kept, weights, 0.0)
+    offsets = np.zeros_like(shifts)
+    if not moments.certain:
+        offsets[:, kept] = _admissible(
+            moments, weights[kept] / weights.sum(), shifts[:, kept] / weights[kept]
+        )
+    return Distribution(weights / weights.sum(), moments.mean + moments.covariance.colour(offsets).T)
+
+
+def cut_of(term: Term, distribution: Distribution) -> Affine:
+    """The expected pieces under a member of the set: one row that the term exceeds at every point."""
+    exposure = (distribution.weights[:, None] * distribution.atoms).ravel()
+    row = term.levels.matrix.T @ distribution.weights + term.slopes.matrix.T @ exposure
+    constant = term.levels.constant @ distribution.weights + term.slopes.constant @ exposure
+    return Affine(sp.csr_array(row[None]), np.array([constant]))
+
+
+def _admissible(moments: Moments, weights: Array, offsets: Array) -> Array:
+    """Mend each condition where it fails, which mostly touches atoms of little weight; then shrink all."""
+    root = np.sqrt(weights)
+    for _ in range(3):
+        left, sizes, right = np.linalg.svd(offsets * root, full_matrices=False)
+        offsets = offsets - (left * np.maximum(sizes - moments.gamma2**0.5, 0)) @ right / root
+        offsets = offsets * _support_factors(moments, offsets)
+        mean = offsets @ weights
+        length = np.linalg.norm(mean)
+        if length > moments.gamma1**0.5:
+            offsets = offsets - (mean * (1 - moments.gamma1**0.5 / length))[:, None]
+    spread = np.linalg.norm(offsets * root, 2)
+    return offsets * min(_support_factors(moments, offsets).min(), moments.gamma2**0.5 / max(spread, 1e-300))
+
+
+def _support_factors(moments: Moments, offsets: Array) -> Array:
+    """How far each atom must shrink towards the mean to lie in the support."""
+    support = moments.support
+    if not len(support):
+        return np.ones(offsets.shape[1])
+    reach = support.matrix @ moments.covariance.colour(offsets)
+    # Shrinking cannot mend a row through the mean, so such a row keeps a solver's tolerance.
+    room = np.maximum(support.room, 1e-6)[:, None]
+    return (room / np.maximum(reach, room)).min(0)

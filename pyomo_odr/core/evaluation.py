@@ -1,0 +1,80 @@
+"""A term's proven upper value at a point and given support multipliers.
+
+The value depends on the whitened slopes LᵀZ only through their triangular factor, so the program has
+cones of order at most 2K whatever m is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_odr.backends.program import Array, Status
+from pyomo_odr.core.builder import Builder, Cone
+from pyomo_odr.core.formulations.moment_cones import add_moment_cones
+from pyomo_odr.core.formulations.pieces import pieces_at
+from pyomo_odr.core.problem import Term
+from pyomo_odr.core.run import Run
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """`weights` and `shifts` point the way, but ignore the support: they are no worst case."""
+
+    value: float
+    threshold: float  # the best value of CVaR's own variable
+    multipliers: Array
+    slopes: Array  # Z, m × K
+    weights: Array  # t
+    shifts: Array  # P, width × K
+
+
+def evaluate(term: Term, point: Array, multipliers: Array, run: Run) -> Evaluation | None:
+    """Return None if the back end proves nothing. Any multipliers ≥ 0 give a true upper value."""
+    moments = term.moments
+    levels, slopes = pieces_at(term, point, multipliers)
+    whitened = moments.covariance.project(slopes) * (not moments.certain)
+    if not (np.isfinite(levels).all() and np.isfinite(whitened).all()):
+        return None
+    basis, sizes, right = np.linalg.svd(whitened, full_matrices=False)
+    rank = int((sizes > 1e-11 * sizes.max(initial=0)).sum())
+    neglected = moments.gamma2**0.5 * np.linalg.norm(sizes[rank:])  # the most that those can add
+
+    # Normalised, so that the solver's tolerance is relative to this term at this point.
+    base = levels.max()
+    scale = sizes.max(initial=0) or 1.0
+    if term.threshold is not None:
+        scale = max(scale, np.ptp(levels) / 100)
+    # Raising a level keeps the value an upper one, and this far down it moves it by under 1e-9.
+    lowest = -1e9 if term.threshold is None else -np.inf
+    gaps = np.maximum((levels - base) / scale, lowest)
+
+    builder = Builder()
+    bound, a = builder.variables(), builder.variables(term.pieces)
+    q, u = builder.variables(rank), builder.variables(term.pieces, rank)
+    builder.charge(bound, 1.0)
+    damping = 1 / np.maximum(1, -gaps / 100)
+    level_rows = builder.rows(Cone.ZERO, -gaps * damping)
+    builder.put(level_rows, a, damping)
+    if term.threshold is not None:
+        move = builder.variables()
+        builder.put(level_rows, move, -term.levels.matrix[:, [term.threshold]].toarray().ravel() * damping)
+    shift_rows = builder.rows(Cone.ZERO, -right[:rank].T * sizes[:rank] / scale)
+    builder.put(shift_rows, q)
+    builder.put(shift_rows, u, -1.0)
+    add_moment_cones(builder, moments, bound, a, q, u)
+
+    solution = run.solve(builder.build(), 1e-9)
+    if solution.status is not Status.OPTIMAL:
+        return None
+    assert solution.x is not None and solution.dual is not None
+    threshold = 0.0 if term.threshold is None else point[term.threshold] + scale * solution.x[move]
+    return Evaluation(
+        float(base + scale * max(solution.objective, solution.dual_objective) + neglected),
+        float(threshold),
+        multipliers,
+        slopes,
+        np.maximum(builder.dual(solution.dual, level_rows) * damping, 0),
+        basis[:, :rank] @ builder.dual(solution.dual, shift_rows).T,
+    )

@@ -1,0 +1,1 @@
+"""Each conic formulation, written once; the solvers and the transformations share them."""

@@ -1,0 +1,76 @@
+"""A term's exact worst case at a fixed point."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.outcome import Distribution, Ending, Outcome
+from pyomo_odr.core.problem import Affine, Problem, Term
+from pyomo_odr.core.reduction import without_fixed
+from pyomo_odr.core.run import Options, Run, Stop
+from pyomo_odr.core.scaling import scale
+from pyomo_odr.core.search import search
+from pyomo_odr.errors import ODRError
+
+ACCURACY = 1e-7
+ACCEPTABLE = 1e-5
+
+
+def worst_case(term: Term, point: Array, options: Options | None = None) -> tuple[float, Distribution]:
+    """The term's value at the point, and a member of its set that attains it."""
+    outcome, unit = _solve_at(term, point, Run(options or Options()))
+    distribution = outcome.terms[0].distribution
+    if distribution is None or outcome.upper - outcome.lower > ACCEPTABLE * max(abs(outcome.upper), unit):
+        raise ODRError(
+            f"The worst case of '{term.name}' could only be placed between {outcome.lower:.8g} and "
+            f"{outcome.upper:.8g}. Check the pieces for coefficients of very different sizes."
+        )
+    assert outcome.point is not None
+    return float(
+        outcome.point[0 if term.threshold is None else int(term.column > term.threshold)]
+    ), distribution
+
+
+def with_exact_terms(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
+    """Lower each term's column from an upper value to the worst case itself, where they may differ.
+
+    The search's support multipliers are only as good as the term matters: in a slack constraint, arbitrary.
+    """
+    if outcome.point is None or outcome.ending is not Ending.OPTIMAL:
+        return outcome
+    if len(problem.terms) == 1 and problem.cost[problem.terms[0].column] > 0:
+        return outcome
+    point = outcome.point.copy()
+    prices = problem.cost
+    if outcome.duals is not None:
+        prices = prices - problem.inequalities.matrix.T @ outcome.duals.inequalities
+    try:
+        for term in problem.terms:
+            allowed = run.options.rel_gap * abs(point[term.column])
+            if len(term.moments.support) and outcome.upper - outcome.lower >= prices[term.column] * allowed:
+                point[term.column] = min(point[term.column], _solve_at(term, point, run)[0].upper)
+    except (Stop, KeyboardInterrupt):
+        pass  # the bounds are proven already, and the remaining columns err on the safe side
+    return replace(outcome, point=point)
+
+
+def _solve_at(term: Term, point: Array, run: Run) -> tuple[Outcome, float]:
+    """Minimise the term's column over its own variables; also return the scale of its value."""
+    size = len(point)
+    lower, upper, cost = point.astype(float), point.astype(float), np.zeros(size)
+    own = [term.column] if term.threshold is None else [term.column, term.threshold]
+    lower[own], upper[own], cost[term.column] = -np.inf, np.inf, 1.0
+    none = Affine.empty(size)
+    problem = Problem(
+        cost, lower, upper, np.zeros(size, bool), none, none, (replace(term, form=None, basis=None),)
+    )
+    scaling = scale(without_fixed(problem).problem)
+    outcome = search(scaling.problem, run.nested(rel_gap=ACCURACY, abs_gap=None, method="auto"))
+    if outcome.ending is Ending.INTERRUPTED:
+        raise KeyboardInterrupt
+    if outcome.ending is Ending.TIME_LIMIT:
+        raise Stop(outcome.ending)
+    return scaling.restore(outcome), scaling.unit
