@@ -13,6 +13,10 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.labelled import Reader, listed
 from pyomo_odr.core.covariance import Covariance, DenseCovariance, LowRankCovariance
+from pyomo_odr.core.memory import available_memory
+from pyomo_odr.errors import TooLargeError
+
+_DENSE_COPIES = 5  # of the matrix, at the peak of its checks and factorisation
 
 # Tolerances are on the scale of correlations, so that none depends on units.
 _NOISE = 1e-9  # floating-point error, mended without a word
@@ -89,6 +93,12 @@ def _same(new: Any, old: Any) -> bool:
 
 
 def _densify(reader: Reader, matrix: sp.csr_array) -> Array:
+    needed = _DENSE_COPIES * 8 * len(reader.labels) ** 2
+    if needed > available_memory():
+        raise TooLargeError(
+            f"{reader.title}: a sparse covariance that is not diagonal is factored as a dense one, which needs "
+            f"about {needed / 1e9:.1f} GB of memory here. Give a FactorCovariance, or fewer entries."
+        )
     dense = matrix.toarray()
     dense.flags.writeable = False
     return dense

@@ -87,6 +87,12 @@ class MomentData:
         """With the present values of the mutable Params."""
         return self._read(title, {}, patient=False) if self.live else self
 
+    def value(self, title: str, name: str) -> Any:
+        """The present value of one argument."""
+        if name not in self.live:
+            return self.values[name]
+        return _read_argument(Reader(title, name, self.labels), self.live[name], self.values.get(name))
+
     def _read(self, title: str, arguments: Mapping[str, Any], patient: bool) -> MomentData:
         values, live = dict(self.values), {}
         for name, argument in {**self.live, **arguments}.items():

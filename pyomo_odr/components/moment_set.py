@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy.sparse as sp
 from pyomo.core import ConstraintList, ModelComponentFactory, Set, Var
+from pyomo.core.base.set import SetData
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.base import Declared, DeclaredData, is_function
@@ -18,6 +19,7 @@ from pyomo_odr.components.moment_data import (
     read_labels,
     slack_tolerance,
 )
+from pyomo_odr.components.samples import Sampling
 from pyomo_odr.core.problem import Moments
 from pyomo_odr.errors import InputError
 
@@ -47,7 +49,13 @@ class MomentSetData(DeclaredData):
         bounds: Any = None,
     ) -> None:
         arguments = dict(zip(ARGUMENTS, (mean, covariance, gamma1, gamma2, bounds), strict=True))
-        labels = labels_from_mean(self._title, mean) if over is None else read_labels(self._title, over)
+        if isinstance(mean, Sampling):
+            labels, estimated = mean.estimate(self._title)
+            arguments.update(estimated)
+        elif over is None:
+            labels = labels_from_mean(self._title, mean)
+        else:
+            labels = read_labels(self._title, over)
         self._numbers = MomentData(labels).changed(self._title, arguments)
         self._last_moments = None
         lengths = {len(label) if isinstance(label, tuple) else 1 for label in labels.names}
@@ -62,7 +70,7 @@ class MomentSetData(DeclaredData):
     @property
     def mean(self) -> Array:
         """μ, as a read-only array in the order of `over`."""
-        return _read_only(self._current()["mean"])
+        return _read_only(self._numbers.value(self._title, "mean"))
 
     @property
     def covariance(self) -> Any:
@@ -73,17 +81,17 @@ class MomentSetData(DeclaredData):
     @property
     def gamma1(self) -> float:
         """The bound on (Eξ − μ)ᵀΣ⁺(Eξ − μ)."""
-        return self._current()["gamma1"]
+        return self._numbers.value(self._title, "gamma1")
 
     @property
     def gamma2(self) -> float:
         """The multiple of Σ that bounds E[(ξ − μ)(ξ − μ)ᵀ]."""
-        return self._current()["gamma2"]
+        return self._numbers.value(self._title, "gamma2")
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         """(low, high), as read-only arrays that are infinite where there is no bound."""
-        low, high = self._current()["bounds"]
+        low, high = self._numbers.value(self._title, "bounds")
         return _read_only(low), _read_only(high)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -151,8 +159,8 @@ class MomentSetData(DeclaredData):
             f"{limit:.10g}, and the mean gives {(row @ mean)[0]:.10g}. Loosen that row or correct the mean."
         )
 
-    def _pprint_blockdata_components(self, ostream: Any) -> None:
-        ostream.writelines(f"{line}\n" for line in self._summary())
+    def _pprint_blockdata_components(self, ostream: Any, *options: Any) -> None:
+        ostream.write("".join(f"{line}\n" for line in self._summary()))
 
     def _summary(self) -> list[str]:
         try:
@@ -206,6 +214,36 @@ class MomentSet(Declared):
     """
 
     _ComponentDataClass = MomentSetData
+
+    @classmethod
+    def from_samples(
+        cls,
+        *positional: Any,
+        data: Any = None,
+        confidence: Any = None,
+        estimator: Any = None,
+        missing: Any = "raise",
+        seed: Any = 0,
+        **keywords: Any,
+    ) -> MomentSet:
+        """Estimate a set from observations: `from_samples(data, *index_sets, ...)`.
+
+        Args:
+            data: A DataFrame, an array or a dict of columns. Rows are observations.
+            confidence: Calibrates both gammas by bootstrap, so that the set holds the true distribution with
+                about this probability.
+            estimator: Anything with scikit-learn's `fit(X).covariance_`. The default is the sample
+                covariance, over n − 1.
+            missing: "raise" refuses empty cells, and "drop" leaves out the rows that have any.
+            seed: For the bootstrap.
+            **keywords: Those of `MomentSet`. A `mean` or `covariance` replaces the estimate.
+        """
+        indexes = list(positional)
+        if data is None and indexes:  # Pyomo's habit is index sets first, so allow that too
+            data = indexes.pop(-1 if isinstance(indexes[0], SetData) else 0)
+        arguments = {name: keywords.pop(name) for name in ("over", *ARGUMENTS) if name in keywords}
+        arguments.update(data=data, confidence=confidence, missing=missing, seed=seed)
+        return cls(*indexes, mean=Sampling(arguments, estimator), covariance=None, **keywords)
 
     def display(self, filename: Any = None, ostream: Any = None, prefix: str = "") -> None:
         """Print a summary of each member."""

@@ -1,0 +1,96 @@
+"""From observations to a mean, a covariance and the two gammas. Arrays only."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.covariance import DenseCovariance
+from pyomo_odr.errors import InputError
+
+HIGHEST_CONFIDENCE = 0.999  # beyond it, the bootstrap would need too many resamples
+_FEWEST_ROWS = 10
+
+
+def sample_mean(samples: Array) -> Array:
+    """Exact for a constant column, which a plain average is not."""
+    return samples[0] + (samples - samples[0]).mean(axis=0)
+
+
+def sample_loadings(samples: Array) -> Array:
+    """The m × n matrix F for which FFᵀ is the sample covariance, over n − 1."""
+    return (samples - sample_mean(samples)).T / math.sqrt(len(samples) - 1)
+
+
+def estimate_covariance(samples: Array, estimator: Any = None) -> Array:
+    """The sample covariance, or that of a copy of `estimator`: the user's own is left unfitted."""
+    if estimator is None:
+        loadings = sample_loadings(samples)
+        return loadings @ loadings.T
+    fitted = copy.deepcopy(estimator).fit(samples.copy())
+    if not hasattr(fitted, "covariance_"):
+        raise InputError(
+            f"estimator {type(estimator).__name__} has no fit(X).covariance_. Give a covariance estimator, "
+            "such as sklearn.covariance.LedoitWolf()."
+        )
+    return fitted.covariance_
+
+
+def calibrate(samples: Array, confidence: float, estimator: Any = None, seed: Any = 0) -> tuple[float, float]:
+    """Gammas with which the estimated set holds the true distribution with about this probability.
+
+    The bootstrap lets the samples play the truth. Each resample gives a set, and the least gammas with which
+    that set holds the samples' own distribution. Both are then cut at one common quantile: the lowest at which
+    a share `confidence` of the resamples meets the two together.
+    """
+    count = len(samples)
+    mean = sample_mean(samples)
+    spread = DenseCovariance(estimate_covariance(samples) * ((count - 1) / count)).factor
+    if spread.shape[1] == 0:
+        return 0.0, 1.0
+    _require_rows(count, spread.shape[1], samples.shape[1])
+
+    generator = np.random.default_rng(seed)
+    needed = np.empty((max(1000, round(20 / (1 - confidence))), 2))
+    for draw in range(len(needed)):
+        resample = samples[generator.integers(count, size=count)]
+        covariance = DenseCovariance(estimate_covariance(resample, estimator))
+        needed[draw] = _least_gammas(covariance, mean - sample_mean(resample), spread)
+
+    ascending = np.sort(needed, axis=0)
+    places = np.max([np.searchsorted(ascending[:, which], needed[:, which]) for which in (0, 1)], axis=0)
+    gamma1, gamma2 = ascending[np.quantile(places, confidence, method="higher")]
+    if not np.isfinite(gamma2):
+        raise InputError(
+            f"{count} rows are too few to calibrate at confidence={confidence:g}: some column, or combination "
+            f"of columns, varies in so few of them that {np.isinf(needed[:, 1]).mean():.0%} of the resamples "
+            "miss it. Give more rows, lower the confidence, or set gamma1 and gamma2 yourself."
+        )
+    return float(gamma1), float(gamma2)
+
+
+def _require_rows(count: int, rank: int, columns: int) -> None:
+    # A resample holds 63 % of the rows, and must still span the columns.
+    independent = columns if rank == count - 1 else rank  # with so few rows, the rank only counts the rows
+    fewest = max(_FEWEST_ROWS, 2 * (independent + 1))
+    if count < fewest:
+        raise InputError(
+            f"{count} rows are too few to calibrate confidence= on {columns} columns. Give at least {fewest} "
+            "rows, use fewer columns, or set gamma1 and gamma2 yourself."
+        )
+
+
+def _least_gammas(covariance: DenseCovariance, shift: Array, spread: Array) -> tuple[float, float]:
+    """Those that admit a distribution of mean μ + shift and covariance spread·spreadᵀ."""
+    moments = np.column_stack([shift, spread])
+    whitened = covariance.whiten(moments)
+    if covariance.rank < covariance.size:
+        outside = np.linalg.norm(covariance.colour(whitened) - moments, axis=1)
+        if (outside > 1e-5 * np.linalg.norm(moments, axis=1)).any():
+            return math.inf, math.inf
+    gram = whitened.T @ whitened
+    return gram[0, 0], np.linalg.eigvalsh(gram)[-1]
