@@ -1,0 +1,98 @@
+"""HiGHS, the default MILP solver, through its own interface."""
+
+from __future__ import annotations
+
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from pyomo_odr.backends.program import Status
+from pyomo_odr.core.integer.milp import Milp, MilpSolution
+from pyomo_odr.core.problem import Affine
+
+_STATUS = {
+    "kOptimal": Status.OPTIMAL,
+    "kInfeasible": Status.INFEASIBLE,
+    "kObjectiveBound": Status.INFEASIBLE,
+    "kUnbounded": Status.UNBOUNDED,
+    "kUnboundedOrInfeasible": Status.UNBOUNDED,
+    "kTimeLimit": Status.LIMIT,
+    "kInterrupt": Status.LIMIT,
+}
+EXTRA = {}
+
+
+def solve_with_highs(milp: Milp) -> MilpSolution:
+    import highspy
+
+    highs = highspy.Highs()
+    for name, value in _options(milp).items():
+        highs.setOptionValue(name, value)
+    rows = Affine.stack(milp.equalities, milp.inequalities)
+    rows.matrix.sum_duplicates()
+    ceiling = np.concatenate([-milp.equalities.constant, np.full(len(milp.inequalities), np.inf)])
+    sizes = len(milp.cost), len(rows), rows.matrix.nnz
+    kinds = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+    columns = milp.cost, milp.lower, milp.upper
+    matrix = rows.matrix.indptr.astype(np.int32), rows.matrix.indices.astype(np.int32), rows.matrix.data
+    accepted = highs.passModel(
+        *sizes, *kinds, 0.0, *columns, -rows.constant, ceiling, *matrix, milp.integer.astype(np.int32)
+    )
+    if accepted == highspy.HighsStatus.kError:
+        return MilpSolution(Status.FAILED, message="HiGHS refused the model's coefficients")
+
+    interrupted = _run(highs)
+    ending, info = highs.getModelStatus(), highs.getInfo()
+    status = Status.LIMIT if interrupted else _STATUS.get(ending.name, Status.FAILED)
+    points = [np.array(saved.col_value) for saved in reversed(highs.getSavedMipSolutions())]
+    if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
+        points.insert(0, np.array(highs.getSolution().col_value))
+    proven = info.valid and _STATUS.get(ending.name) in (Status.OPTIMAL, Status.LIMIT)
+    bound = info.mip_dual_bound if proven else -math.inf
+    return MilpSolution(
+        status, bound, tuple(points), interrupted, f"HiGHS: {highs.modelStatusToString(ending)}"
+    )
+
+
+def _options(milp: Milp) -> dict[str, Any]:
+    return {
+        "output_flag": False,
+        "threads": 1,
+        "time_limit": math.inf if milp.time_limit is None else max(float(milp.time_limit), 0.0),
+        "objective_bound": float(milp.cutoff),
+        "mip_abs_gap": float(milp.abs_gap),
+        "mip_rel_gap": float(milp.rel_gap),
+        "mip_feasibility_tolerance": 1e-7,
+        "mip_improving_solution_save": True,
+        **EXTRA,
+    }
+
+
+def _run(highs: Any) -> bool:
+    """Solve, and return whether Ctrl-C cut it short.
+
+    A thread of its own leaves this one free for signals, and keeps our `threads` option from clashing
+    with the scheduler of any other HiGHS model in the process.
+    """
+    cancelled = threading.Event()
+
+    def poll(event: Any) -> None:
+        if cancelled.is_set():
+            event.interrupt()
+
+    for callback in highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt:
+        callback.subscribe(poll)
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            solving = pool.submit(highs.run)
+            while not solving.done():
+                wait([solving], timeout=0.05)
+        except KeyboardInterrupt:
+            return True
+        finally:
+            cancelled.set()
+    solving.result()
+    return False

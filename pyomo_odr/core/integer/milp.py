@@ -1,0 +1,40 @@
+"""What a MILP solver takes and returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyomo_odr.backends.program import Array, Status
+from pyomo_odr.core.problem import Affine, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Milp:
+    """Minimise cost·v over the points whose cost is below `cutoff`."""
+
+    cost: Array
+    lower: Array
+    upper: Array
+    integer: Mask
+    equalities: Affine  # = 0
+    inequalities: Affine  # ≥ 0
+    cutoff: float = math.inf
+    abs_gap: float = 0.0  # either gap is enough; a solver may use its own instead
+    rel_gap: float = 0.0
+    time_limit: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class MilpSolution:
+    """INFEASIBLE means that nothing lies below the cutoff. UNBOUNDED may also mean infeasible."""
+
+    status: Status
+    bound: float = -math.inf  # the solver's dual bound, never the cost of a point
+    points: tuple[Array, ...] = ()  # best first
+    interrupted: bool = False  # by Ctrl-C; the status is then LIMIT
+    message: str = ""
+
+
+MilpSolver = Callable[[Milp], MilpSolution]
