@@ -44,8 +44,8 @@ def calibrate(samples: Array, confidence: float, estimator: Any = None, seed: An
     """Gammas with which the estimated set holds the true distribution with about this probability.
 
     The bootstrap lets the samples play the truth. Each resample gives a set, and the least gammas with which
-    that set holds the samples' own distribution. Both are then cut at one common quantile: the lowest at which
-    a share `confidence` of the resamples meets the two together.
+    that set holds the samples' own distribution. Both are then cut at one common quantile: the lowest at
+    which a share `confidence` of the resamples meets the two together.
     """
     count = len(samples)
     mean = sample_mean(samples)
@@ -66,8 +66,8 @@ def calibrate(samples: Array, confidence: float, estimator: Any = None, seed: An
     gamma1, gamma2 = ascending[np.quantile(places, confidence, method="higher")]
     if not np.isfinite(gamma2):
         raise InputError(
-            f"{count} rows are too few to calibrate at confidence={confidence:g}: some column, or combination "
-            f"of columns, varies in so few of them that {np.isinf(needed[:, 1]).mean():.0%} of the resamples "
+            f"{count} rows are too few to calibrate at confidence={confidence:g}: some column, or sum of "
+            f"columns, varies in so few of them that {np.isinf(needed[:, 1]).mean():.0%} of the resamples "
             "miss it. Give more rows, lower the confidence, or set gamma1 and gamma2 yourself."
         )
     return float(gamma1), float(gamma2)

@@ -62,7 +62,7 @@ def read_covariance(reader: Reader, data: Any, previous: CheckedCovariance | Non
     variances = given.diagonal()
     for at in np.flatnonzero(variances < 0):
         reader.refuse(
-            f"is {variances[at]:.6g}, so the matrix is not positive semidefinite. Give a variance of at least 0.",
+            f"is {variances[at]:.6g}, so the matrix is not positive semidefinite. Give at least 0.",
             (reader.labels.names[at],) * 2,
         )
     if isinstance(given, np.ndarray):
@@ -96,8 +96,8 @@ def _densify(reader: Reader, matrix: sp.csr_array) -> Array:
     needed = _DENSE_COPIES * 8 * len(reader.labels) ** 2
     if needed > available_memory():
         raise TooLargeError(
-            f"{reader.title}: a sparse covariance that is not diagonal is factored as a dense one, which needs "
-            f"about {needed / 1e9:.1f} GB of memory here. Give a FactorCovariance, or fewer entries."
+            f"{reader.title}: a sparse covariance that is not diagonal is factored as a dense one, in "
+            f"{needed / 1e9:.1f} GB, which is more memory than is free. Give a FactorCovariance, or fewer entries."
         )
     dense = matrix.toarray()
     dense.flags.writeable = False
@@ -117,7 +117,7 @@ def _factor_dense(reader: Reader, given: Array) -> DenseCovariance:
         )
     if repairs:
         warnings.warn(
-            f"{reader.title}: covariance was repaired as if rounded. It is slightly {'; and '.join(repairs)}.",
+            f"{reader.title}: covariance was repaired. It is slightly {'; and '.join(repairs)}.",
             stacklevel=2,
         )
     return covariance
@@ -180,8 +180,8 @@ def _require_small_defect(reader: Reader, given: Array, covariance: DenseCovaria
     if covariance.defect > tolerance:
         involved = [at for at in np.argsort(-weights, kind="stable") if weights[at] > weights.max() / 4]
         reader.refuse(
-            f"is not positive semidefinite: it is indefinite in the entries "
-            f"{listed(reader.labels.names[at] for at in involved)}. Its correlation matrix has the eigenvalue "
-            f"{-covariance.defect:.3g}, and rounding explains {-tolerance:.2g} at most. Correct those entries, "
-            "or estimate the matrix from complete rows with MomentSet.from_samples."
+            "is not positive semidefinite: it is indefinite in the entries "
+            f"{listed(reader.labels.names[at] for at in involved)}. Its correlation matrix has the "
+            f"eigenvalue {-covariance.defect:.3g}, and rounding explains {-tolerance:.2g} at most. Correct "
+            "those entries, or estimate the matrix from complete rows with MomentSet.from_samples."
         )

@@ -152,8 +152,6 @@ class Reader:
 
     def array(self, data: Any, axes: Sequence[Sequence[Any]], blank: float | None = None) -> Array:
         """A fresh array from data that is already in order. `axes` holds the labels along each axis."""
-        if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "iuf":
-            data = data.astype(float).filled(np.nan)
         found = as_array(data)
         shape = tuple(len(axis) for axis in axes)
         if found.shape != shape:
@@ -268,7 +266,7 @@ class Reader:
         names = self.labels.names
         if data.shape != (len(names),) * 2 or data.dtype.kind not in "iuf":
             self.refuse(
-                f"has shape {data.shape} and type {data.dtype}. Give real numbers in shape {(len(names),) * 2}."
+                f"has shape {data.shape} and type {data.dtype}. Give {len(names)} × {len(names)} reals."
             )
         entries = sp.coo_array(data, dtype=float, copy=True)
         self.require_finite(entries.data, lambda at: (names[entries.row[at]], names[entries.col[at]]))
@@ -315,6 +313,8 @@ def is_scalar(data: Any) -> bool:
 
 def as_array(data: Any) -> np.ndarray:
     """An array of numbers if that is all there is; otherwise one of the objects as they were given."""
+    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "iuf":
+        return np.ma.filled(data.astype(float), np.nan)
     if isinstance(data, np.ndarray):
         return np.asarray(data)
     if isinstance(data, list | tuple):

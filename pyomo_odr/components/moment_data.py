@@ -116,8 +116,8 @@ class MomentData:
         slack = slack_tolerance(np.abs(mean), np.sqrt(self.values["covariance"].factored.variances))
         for at in np.flatnonzero((mean < low - slack) | (mean > high + slack)):
             raise InputError(
-                f"{title}: mean[{self.labels.names[at]!r}] is {mean[at]:.10g}, outside the support: its bounds "
-                f"are {low[at]:.10g} and {high[at]:.10g}. Widen the bounds or correct the mean."
+                f"{title}: mean[{self.labels.names[at]!r}] is {mean[at]:.10g}, outside the support: its "
+                f"bounds are {low[at]:.10g} and {high[at]:.10g}. Widen the bounds or correct the mean."
             )
 
 
@@ -152,7 +152,7 @@ def _read_bounds(reader: Reader, bounds: Any) -> tuple[Array, Array]:
     reader.argument = "bounds"
     for at in np.flatnonzero(low > high):
         reader.refuse(
-            f"are crossed: low is {low[at]:.10g} and high is {high[at]:.10g}. Give (low, high) with low <= high.",
+            f"are crossed: low is {low[at]:.10g} and high is {high[at]:.10g}. Give the lower one first.",
             [reader.labels.names[at]],
         )
     return frozen(low), frozen(high)

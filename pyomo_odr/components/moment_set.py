@@ -31,7 +31,7 @@ class MomentSetData(DeclaredData):
 
     Attributes:
         over: The labels of the random entries, in order.
-        xi: The random entries, for use in a term's pieces and in `support`.
+        xi: The random entries, for use in a term's pieces and in `support`. Their values are the mean.
         support: Linear rows in `xi` that every outcome satisfies, beside the bounds.
     """
 
@@ -56,15 +56,24 @@ class MomentSetData(DeclaredData):
             labels = labels_from_mean(self._title, mean)
         else:
             labels = read_labels(self._title, over)
-        self._numbers = MomentData(labels).changed(self._title, arguments)
-        self._last_moments = None
+        numbers = MomentData(labels).changed(self._title, arguments)
+        self._numbers, self._last_moments = MomentData(labels), None
         lengths = {len(label) if isinstance(label, tuple) else 1 for label in labels.names}
         self.over = Set(initialize=list(labels.names), dimen=lengths.pop() if len(lengths) == 1 else None)
         self.xi = Var(self.over)
         self.support = ConstraintList()
+        self._adopt(numbers)
+
+    def _adopt(self, numbers: MomentData) -> None:
+        mean, before = numbers.values.get("mean"), self._numbers.values.get("mean")
+        if mean is not None and (before is None or not np.array_equal(mean, before)):
+            # So that an expression in xi can be evaluated, as the pyomo command does to write its results.
+            for entry, number in zip(self.xi.values(), mean.tolist(), strict=True):
+                entry.set_value(number, skip_validation=True)
+        self._numbers = numbers
 
     def _current(self) -> dict[str, Any]:
-        self._numbers = self._numbers.current(self._title)
+        self._adopt(self._numbers.current(self._title))
         return self._numbers.values
 
     @property
@@ -74,7 +83,7 @@ class MomentSetData(DeclaredData):
 
     @property
     def covariance(self) -> Any:
-        """Σ in the order of `over`, after any repair: a read-only array, unless given sparse or by factors."""
+        """Σ in the order of `over`, after any repair: an array, unless given sparse or by factors."""
         shown = self._current()["covariance"].shown
         return shown.copy() if sp.issparse(shown) else _read_only(shown)
 
@@ -114,10 +123,10 @@ class MomentSetData(DeclaredData):
                 )
             if is_function(argument):
                 arguments[name] = argument(self.parent_block(), *key)
-        self._numbers = self._numbers.changed(self._title, arguments)
+        self._adopt(self._numbers.changed(self._title, arguments))
 
     def _moments(self, rows: sp.csr_array, limits: Array) -> Moments:
-        """The set as it stands, given the rows of `support` as rows·ξ ≤ limits; the same object if unchanged."""
+        """The set as it stands, given `support` as rows·ξ ≤ limits; the same object if unchanged."""
         self._require_free_entries()
         values = self._current()
         mean, covariance, (low, high) = values["mean"], values["covariance"].factored, values["bounds"]
@@ -155,8 +164,8 @@ class MomentSetData(DeclaredData):
         terms = [f"{weight:+g}*xi[{names[at]!r}]" for at, weight in zip(row.indices, row.data, strict=True)]
         shown = " ".join(terms[:_SHOWN]) + (" ..." if len(terms) > _SHOWN else "")
         raise InputError(
-            f"{self._title}: the mean lies outside the support. {self.name}.support asks for {shown or 0} <= "
-            f"{limit:.10g}, and the mean gives {(row @ mean)[0]:.10g}. Loosen that row or correct the mean."
+            f"{self._title}: the mean lies outside the support. {self.name}.support asks for {shown or 0} "
+            f"<= {limit:.10g}; the mean gives {(row @ mean)[0]:.10g}. Loosen that row or correct the mean."
         )
 
     def _pprint_blockdata_components(self, ostream: Any, *options: Any) -> None:

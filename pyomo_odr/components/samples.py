@@ -168,8 +168,6 @@ def _columns(title: str, data: Any) -> tuple[list[Any] | None, list[np.ndarray],
                     "length, or a DataFrame."
                 )
         return list(data), columns, range(len(columns[0]) if columns else 0)
-    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "iuf":
-        data = data.astype(float).filled(np.nan)
     table = data.toarray() if hasattr(data, "toarray") else as_array(data)
     if table.ndim == 1 and table.dtype.kind in "biuf":
         table = table[:, None]

@@ -287,6 +287,13 @@ def test_a_refused_update_changes_nothing():
     assert (len(moments(price).limits), price.mean.tolist()) == (0, [4, 5, 6])
 
 
+def test_xi_evaluates_to_the_mean():
+    price = declare()
+    assert pyo.value(price.xi["oil"] + price.xi["coal"]) == 4
+    price.update(mean=2 * MEAN)
+    assert pyo.value(price.xi["oil"] + price.xi["coal"]) == 8
+
+
 def test_assignment_is_an_update():
     price = declare()
     price.gamma2 = 3

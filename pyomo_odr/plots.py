@@ -1,0 +1,144 @@
+"""Pictures of an answer. Each function takes a Matplotlib Axes, or makes one, and returns it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyomo.core import Objective, TransformationFactory, value
+from pyomo.opt import SolverFactory, TerminationCondition
+
+from pyomo_odr.errors import InputError, ODRError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pyomo_odr.components.worst_case import WorstCase
+
+_MOST_NAMED_ENTRIES = 30
+_MOST_ATOMS = 10  # as many as there are default colours
+_LEAST_WEIGHT = 1e-6  # a lighter atom can lie arbitrarily far out, and would set the scale
+
+
+def plot_worst_case(worst_case: WorstCase, ax: Axes | None = None) -> Axes:
+    """How far each atom of a worst-case distribution lies from the mean, entry by entry."""
+    ax = _axes(ax)
+    weights, deviation = worst_case.weights, worst_case.deviation
+    shifts = (worst_case.atoms - worst_case.mean) / np.where(deviation > 0, deviation, np.inf)
+    present = np.flatnonzero(weights >= _LEAST_WEIGHT)
+    shown = np.sort(present[np.argsort(-weights[present], kind="stable")[:_MOST_ATOMS]])
+    entries, width = np.arange(len(deviation)), 0.8 / len(shown)
+    named = len(entries) <= _MOST_NAMED_ENTRIES
+    for place, atom in enumerate(shown):
+        label = f"atom {atom}: probability {weights[atom]:.3g}"
+        if named:
+            ax.bar(entries - 0.4 + (place + 0.5) * width, shifts[atom], width, label=label)
+        else:
+            ax.plot(entries, shifts[atom], ".", markersize=4, label=label)
+    if named:
+        names = [str(label).replace("$", r"\$") for label in worst_case.labels]
+        ax.set_xticks(entries, names, rotation=90 if len(names) * max(map(len, names)) > 60 else 0)
+    else:
+        ax.set_xlabel("entry, by position")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(ylabel="standard deviations from the mean", title=f"Worst case: {worst_case.value:.6g}")
+    ax.legend(title=f"the {len(shown)} likeliest of {len(present)}" if len(shown) < len(present) else None)
+    return ax
+
+
+def plot_convergence(results: Any, ax: Axes | None = None) -> Axes:
+    """The proven bounds of a solve against time. Takes the results of either of Pyomo's solver interfaces."""
+    holder = results.extra_info if hasattr(results, "extra_info") else getattr(results, "solver", None)
+    history = getattr(holder, "history", None)
+    if not isinstance(history, list):
+        raise InputError(
+            "plot_convergence: these results have no history. Pass what odr_admm's solve returned."
+        )
+    ax = _axes(ax)
+    seconds = [step["seconds"] for step in history]
+    for side in ("upper", "lower"):
+        bounds = [step[side] for step in history]
+        label = f"{side} bound" + ("" if np.isfinite(bounds).any() else ": none proven")
+        ax.plot(seconds, _finite(bounds), marker="o", markersize=4, drawstyle="steps-post", label=label)
+    gap = history[-1]["upper"] - history[-1]["lower"] if history else math.inf
+    ax.set(xlabel="seconds", ylabel="objective", title=f"Final gap: {gap:.2g}" if math.isfinite(gap) else "")
+    ax.set_xlim(left=0)
+    ax.legend()
+    return ax
+
+
+def plot_bounds(model: Any, dimensions: Iterable[int], ax: Axes | None = None, **solver_options: Any) -> Axes:
+    """The lower and upper bounds on the objective that ODR and PCA give at each dimension.
+
+    Each point is one solve of a transformed copy, so `model` stays as it is. Where an approximation gives
+    no finite bound, its point is left out and the legend says so.
+
+    Args:
+        model: A model with one objective, whose terms have not been transformed.
+        dimensions: The dimensions to try, each at most the rank of the covariance.
+        ax: Where to draw; by default, a new figure.
+        **solver_options: Passed to each `odr_admm` solve.
+    """
+    sizes = sorted(set(dimensions)) if isinstance(dimensions, Iterable) else []
+    if not sizes:
+        raise InputError(f"plot_bounds: dimensions is {dimensions!r}. Give a list, such as [1, 2, 3].")
+    minimised = _objective(model).is_minimizing()
+    _pyplot()  # before the solves, in case it is missing
+    curves = {}
+    for family in ("odr", "pca"):
+        for side in ("upper", "lower"):
+            # The forms are named for what they do to the risk, which a maximised objective reverses.
+            form = f"dro.{family}_{'upper' if (side == 'upper') == minimised else 'lower'}"
+            curves[family, side] = [_approximate(model, form, size, solver_options) for size in sizes]
+
+    ax = _axes(ax)
+    for (family, side), bounds in curves.items():
+        lacking = [str(size) for size, bound in zip(sizes, bounds, strict=True) if math.isnan(bound)]
+        where = f" at {', '.join(lacking)}" if len(lacking) < len(sizes) else ""
+        ax.plot(
+            sizes,
+            bounds,
+            color="C0" if family == "odr" else "C1",
+            linestyle="-" if family == "odr" else "--",
+            marker="v" if side == "upper" else "^",
+            label=f"{family.upper()} {side} bound" + (f" (none{where})" if lacking else ""),
+        )
+    ax.set(xlabel="dimension", ylabel="objective")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.legend()
+    return ax
+
+
+def _approximate(model: Any, form: str, dimension: int, options: dict[str, Any]) -> float:
+    """The approximation's optimum, or NaN if it has none or the solve did not reach it."""
+    reduced = TransformationFactory(form).create_using(model, dimension=dimension)
+    if form.startswith("dro.pca"):  # these take one conic solve, and refuse the ADMM's options
+        options = {name: option for name, option in options.items() if name not in ("method", "rho")}
+    results = SolverFactory("odr_admm").solve(reduced, **{**options, "load_solutions": True})
+    solved = TerminationCondition.optimal, TerminationCondition.locallyOptimal
+    return value(_objective(reduced)) if results.solver.termination_condition in solved else math.nan
+
+
+def _objective(model: Any) -> Any:
+    objectives = list(model.component_data_objects(Objective, active=True))
+    if len(objectives) != 1:
+        raise InputError(f"plot_bounds: the model has {len(objectives)} active objectives. Give it one.")
+    return objectives[0]
+
+
+def _finite(values: list[float]) -> list[float]:
+    return [number if math.isfinite(number) else math.nan for number in values]
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ODRError("Plots need Matplotlib: pip install 'pyomo-odr[plot]'.") from error
+    return pyplot
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
