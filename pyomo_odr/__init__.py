@@ -1,5 +1,29 @@
 """Moment-based distributionally robust optimisation for Pyomo. Importing it registers every plugin."""
 
+from pyomo_odr import solvers  # noqa: F401
+from pyomo_odr.backends import register_backend
+from pyomo_odr.components.chance import ChanceConstraint
+from pyomo_odr.components.covariance_input import FactorCovariance
+from pyomo_odr.components.cvar import WorstCaseCVaR
+from pyomo_odr.components.expectation import WorstCaseExpectation
+from pyomo_odr.components.moment_set import MomentSet
+from pyomo_odr.components.psd import PSDConstraint
+from pyomo_odr.components.soc import SOCConstraint
+from pyomo_odr.components.worst_case import WorstCase
 from pyomo_odr.errors import ODRError
+from pyomo_odr.plots import plot_bounds, plot_convergence
 
-__all__ = ["ODRError"]
+__all__ = [
+    "ChanceConstraint",
+    "FactorCovariance",
+    "MomentSet",
+    "ODRError",
+    "PSDConstraint",
+    "SOCConstraint",
+    "WorstCase",
+    "WorstCaseCVaR",
+    "WorstCaseExpectation",
+    "plot_bounds",
+    "plot_convergence",
+    "register_backend",
+]

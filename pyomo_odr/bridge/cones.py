@@ -1,0 +1,165 @@
+"""Turn cone components and convex quadratic constraints into cones and linear rows."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.bridge.monomials import Monomials, affine, widen
+from pyomo_odr.bridge.quadratic import factor, symmetric
+from pyomo_odr.bridge.rows import read_domains
+from pyomo_odr.bridge.walker import Walker
+from pyomo_odr.components.psd import PSDConstraintData
+from pyomo_odr.components.soc import SOCConstraintData
+from pyomo_odr.core.problem import Affine, Indices
+from pyomo_odr.errors import InputError
+
+STRAY_XI = (
+    "uses {} outside a term. Put the expression in a WorstCaseExpectation, a WorstCaseCVaR or a "
+    "ChanceConstraint, or the row in the set's .support, and solve with odr_admm."
+)
+NOT_AFFINE = "is not affine: it holds {}."
+TERM_IN_CONE = "uses {}. Bound that term by a variable in a constraint, and use the variable."
+ASYMMETRY = 1e-9  # between mirrored coefficients, relative to their size
+
+
+def stack(parts: list[Affine], width: int) -> Affine:
+    parts = [widen(part, width) for part in parts if len(part)]
+    if len(parts) <= 1:
+        return parts[0] if parts else Affine.empty(width)
+    matrix = sp.csr_array(sp.vstack([part.matrix for part in parts], format="csr"))
+    return Affine(matrix, np.concatenate([part.constant for part in parts]))
+
+
+def one_row(columns: list[int], values: list[float], constant: float, width: int) -> Affine:
+    matrix = sp.csr_array((np.array(values, float), columns, [0, len(columns)]), (1, width))
+    return Affine(matrix, np.array([constant], float))
+
+
+def plus_column(row: Affine, column: int, value: float) -> Affine:
+    """One row, with a coefficient on a column that is newer than all of its own."""
+    return one_row([*row.matrix.indices, column], [*row.matrix.data, value], row.constant[0], column + 1)
+
+
+def _affine_only(found: Monomials) -> Monomials:
+    found = found.without(found.low < 0, STRAY_XI)
+    return found.without(found.low > 0, NOT_AFFINE)
+
+
+def read_second_order(walker: Walker, cone: SOCConstraintData) -> tuple[Affine, Monomials | None]:
+    """The cone. If its bound holds a term, the cone's is a new column, and the returned bound must cover it."""
+    vector = walker.expand((e.arg(0) for e in cone.vector.values()), lambda i: f"{cone._title}: vector[{i}]")
+    vector = _affine_only(vector)
+    rows = vector.without(vector.has_term(), TERM_IN_CONE).affine()
+    bound = _affine_only(walker.expand([cone.bound.arg(0)], lambda _: f"{cone._title}: bound"))
+    if not bound.has_term().any():
+        return stack([bound.affine(), rows], walker.symbols.width), None
+    column = walker.symbols.new_column()
+    return stack([one_row([column], [1.0], 0.0, column + 1), rows], column + 1), bound
+
+
+def read_psd(walker: Walker, cone: PSDConstraintData) -> Affine:
+    order = math.isqrt(len(cone.matrix))
+    found = walker.expand(
+        (entry.arg(0) for entry in cone.matrix.values()),
+        lambda i: f"{cone._title}: matrix[{i // order}][{i % order}]",
+    )
+    found = _affine_only(found)
+    found = found.without(found.has_term(), TERM_IN_CONE).merged()
+    row, column = np.divmod(found.row, order)
+    shape = (order * (order + 1) // 2, walker.symbols.width + 1)
+    near, far = np.minimum(row, column), np.maximum(row, column)
+    packed = far * (far + 1) // 2 + near
+
+    difference = sp.csr_array((np.sign(column - row) * found.value, (packed, found.high)), shape).tocoo()
+    size = np.zeros(shape[1])
+    np.maximum.at(size, found.high, abs(found.value))
+    for entry in np.flatnonzero(abs(difference.data) > ASYMMETRY * size[difference.col])[:1]:
+        j, i = (int(index[difference.row[entry]]) for index in np.tril_indices(order))
+        raise InputError(
+            f"{cone._title}: matrix[{i}][{j}] differs from matrix[{j}][{i}]. Write the same expression in both."
+        )
+    weight = np.where(row == column, 1.0, 0.5**0.5)  # each triangle brings half of √2
+    return affine(packed, found.high, weight * found.value, (shape[0], shape[1] - 1))
+
+
+def bound_quadratic(squares: Monomials, room: Affine, has_term: bool) -> tuple[Affine, Affine | None, float]:
+    """Write Σ squares ≤ room as a cone and a row that must be at least 0.
+
+    The last result is how fast that row grows with the constraint's bound, which converts its dual.
+    """
+    symbols = squares.symbols
+    form, columns = symmetric(squares.low - 1, squares.high - 1, squares.value)
+    root = factor(form)
+    if root is None:
+        return _written_as_cone(squares, room), None, math.nan
+    extra = symbols.new_column()
+    width = symbols.width
+    vector = _spread(root, columns, width)
+
+    completed = None if has_term else _complete_square(root, columns, room)
+    if completed is not None:
+        shift, radius = completed
+        cone = stack([one_row([extra], [1.0], 0.0, width), Affine(vector, shift)], width)
+        return cone, one_row([extra], [-1.0], radius, width), 0.5 / radius if radius > 0 else math.nan
+
+    # ‖Fx‖² ≤ c·s is ‖(s − c, 2Fx)‖ ≤ s + c, which is best conditioned where s is near c.
+    unit = math.sqrt(abs(room.constant[0]) or form.diagonal().max())
+    sides = [one_row([extra], [1.0], sign * unit, width) for sign in (1, -1)]
+    cone = stack([*sides, Affine(2 * vector, np.zeros(vector.shape[0]))], width)
+    return cone, plus_column(room, extra, -unit), 1.0
+
+
+def _complete_square(root: sp.csr_array, columns: Indices, room: Affine) -> tuple[Array, float] | None:
+    """(g, r) for which the constraint is ‖Fx + g‖ ≤ r, if there are any that lose no digits."""
+    constant, shift = float(room.constant[0]), np.zeros(root.shape[0])
+    if room.matrix.nnz:
+        if not np.isin(room.matrix.indices, columns).all():
+            return None
+        half = np.zeros(len(columns))
+        half[np.searchsorted(columns, room.matrix.indices)] = -room.matrix.data / 2
+        shift = np.atleast_1d(spsolve(sp.csc_array(root @ root.T), root @ half))
+        exact = np.allclose(root.T @ shift, half, rtol=0, atol=1e-12 * abs(half).max())
+        if not exact or shift @ shift > 100 * abs(constant):
+            return None
+    square = constant + shift @ shift
+    if abs(square) <= 1e-14 * abs(constant):
+        return shift, 0.0
+    return shift, math.copysign(math.sqrt(abs(square)), square)
+
+
+def _written_as_cone(squares: Monomials, room: Affine) -> Affine:
+    """Recognise ‖Fx‖² + c ≤ a·t·u for t, u ≥ 0, which may be the same variable."""
+    symbols, width = squares.symbols, squares.symbols.width
+    on_diagonal = squares.low == squares.high
+    convex = np.isin(squares.low, squares.low[on_diagonal & (squares.value > 0)])
+    convex &= np.isin(squares.high, squares.low[on_diagonal & (squares.value > 0)])
+    product, rest = squares[~convex], squares[convex]
+    if len(product) == 1 and product.value[0] < 0 and not room.matrix.nnz and room.constant[0] <= 0:
+        t, u = int(product.low[0]) - 1, int(product.high[0]) - 1
+        form, columns = symmetric(rest.low - 1, rest.high - 1, rest.value)
+        root = factor(form) if len(rest) else sp.csr_array((0, 0))
+        lower, _, _ = read_domains([symbols.variables[t], symbols.variables[u]])
+        if root is not None and (lower >= 0).all() and not np.isin([t, u], columns).any():
+            half = math.sqrt(-product.value[0]) / 2
+            parts = [one_row([t], [2 * half], 0.0, width)]
+            if t != u:
+                parts = [one_row([t, u], [half, sign * half], 0.0, width) for sign in (1, -1)]
+            parts.append(Affine(_spread(root, columns, width), np.zeros(root.shape[0])))
+            if room.constant[0]:
+                parts.append(one_row([], [], math.sqrt(-room.constant[0]), width))
+            return stack(parts, width)
+    culprit = product if len(product) else squares[~on_diagonal]
+    culprit.refuse(
+        0,
+        "is not convex: see {}. A quadratic may be bounded above if it is convex, below if it is concave, "
+        "or by the square or product of nonnegative variables. For a norm, use SOCConstraint.",
+    )
+
+
+def _spread(matrix: sp.csr_array, columns: Indices, width: int) -> sp.csr_array:
+    return sp.csr_array((matrix.data, columns[matrix.indices], matrix.indptr), (matrix.shape[0], width))

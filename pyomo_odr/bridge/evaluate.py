@@ -1,0 +1,37 @@
+"""The exact worst case of a term at the variables' current values."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_odr.bridge.terms import read_alone
+from pyomo_odr.components.term import TermData
+from pyomo_odr.components.worst_case import WorstCase
+from pyomo_odr.core.run import Options
+from pyomo_odr.core.worst_case import worst_case
+from pyomo_odr.errors import InputError
+
+
+def evaluate(term: TermData, options: Options | None = None) -> WorstCase:
+    arrays, reader = read_alone(term)
+    point = np.zeros(reader.symbols.width)
+    for column, variable in enumerate(reader.symbols.variables):
+        if variable is None:
+            continue
+        if variable.value is None or not math.isfinite(variable.value):
+            raise InputError(
+                f"{term._title}: worst_case() needs a finite value for '{variable.name}', which holds "
+                f"{variable.value}. Solve the model, or set the value."
+            )
+        point[column] = variable.value
+    value, distribution = worst_case(arrays, point, options)
+    return WorstCase(
+        value=float(term._sign * value),
+        weights=distribution.weights,
+        atoms=distribution.atoms,
+        labels=tuple(reader.set_of[term].xi),
+        mean=arrays.moments.mean.copy(),
+        deviation=np.sqrt(arrays.moments.covariance.variances),
+    )

@@ -1,0 +1,102 @@
+"""Carry an outcome back to the model."""
+
+from __future__ import annotations
+
+import contextlib
+from functools import cached_property
+
+import numpy as np
+from pyomo.core.base.block import Block
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.bridge.evaluate import evaluate
+from pyomo_odr.bridge.extract import Extraction
+from pyomo_odr.components.term import TermData
+from pyomo_odr.core.outcome import Outcome
+from pyomo_odr.core.run import Options
+from pyomo_odr.errors import ODRError
+
+
+class Solution:
+    """An outcome that has a point, in the model's own terms. Nothing changes until it is loaded."""
+
+    def __init__(self, extraction: Extraction, outcome: Outcome, options: Options) -> None:
+        assert outcome.point is not None
+        self.extraction, self.outcome = extraction, outcome
+        self._options = Options(options.backend, options.backend_options, memory_limit=options.memory_limit)
+        problem = extraction.problem
+        # Rounding error must not put a value outside its domain; adding 0 turns -0.0 into 0.0.
+        inside = np.clip(outcome.point, problem.lower, problem.upper)
+        self.point: Array = np.where(problem.integer, np.round(inside), inside) + 0.0
+
+    @property
+    def objective(self) -> float:
+        return self.extraction.sense * self.extraction.problem.objective(self.point)
+
+    @cached_property
+    def values(self) -> list[tuple[VarData, float]]:
+        pairs = zip(self.extraction.variables, self.point.tolist(), strict=True)
+        return [(variable, value) for variable, value in pairs if variable is not None]
+
+    def duals(self) -> dict[ConstraintData, float] | None:
+        """How fast the objective grows with each constraint's bound, or None if the solve gave no duals."""
+        extraction, duals = self.extraction, self.outcome.duals
+        if duals is None:
+            return None
+        total = np.zeros(len(extraction.constraints))
+        for origins, dual in (
+            (extraction.equalities, duals.equalities),
+            (extraction.inequalities, duals.inequalities),
+        ):
+            own = origins.source >= 0
+            total -= np.bincount(origins.source[own], (origins.rate * dual)[own], len(total))
+        total[extraction.without_dual] = np.nan
+        pairs = zip(extraction.constraints, (extraction.sense * total + 0.0).tolist(), strict=True)
+        return {constraint: dual for constraint, dual in pairs if dual == dual}
+
+    def load(self) -> None:
+        """Load the variables and the terms."""
+        try:
+            self._load_point()
+        except KeyboardInterrupt:
+            self._load_point()  # half of a solution is worse than the wait
+        self._evaluate_idle_terms()
+
+    def load_terms(self) -> None:
+        """Load the terms, once the variables hold this solution."""
+        self._load_used_terms()
+        self._evaluate_idle_terms()
+
+    def _load_point(self) -> None:
+        StaleFlagManager.mark_all_as_stale()
+        for variable, value in self.values:
+            if not variable.fixed:
+                variable.set_value(value, skip_validation=True)
+        self._load_used_terms()
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def _load_used_terms(self) -> None:
+        extraction, outcomes = self.extraction, self.outcome.terms
+        for block in extraction.model.block_data_objects(descend_into=Block):
+            if isinstance(block, TermData):
+                block._value = None  # it belonged to the point before
+        for position, (term, arrays) in enumerate(
+            zip(extraction.terms, extraction.problem.terms, strict=True)
+        ):
+            term._value = float(term._sign * self.point[arrays.column])
+            if not outcomes:
+                continue
+            basis = outcomes[position].basis
+            term._directions = None if basis is None else np.asarray(arrays.moments.covariance.colour(basis))
+            if arrays.form is not None:
+                term.reformulation.load(arrays, outcomes[position])
+
+    def _evaluate_idle_terms(self) -> None:
+        """A term that nothing uses gets a value where it can, and never spoils the solve."""
+        with contextlib.suppress(KeyboardInterrupt):
+            for term in self.extraction.idle_terms:
+                with contextlib.suppress(ODRError):
+                    term._value = evaluate(term, self._options).value

@@ -1,0 +1,110 @@
+"""Integer codes for the leaves of expressions."""
+
+from __future__ import annotations
+
+import bisect
+from typing import Any
+
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.set_types import Reals
+from pyomo.core.base.var import Var, VarData
+
+from pyomo_odr.components.moment_set import MomentSetData
+from pyomo_odr.components.term import TermData
+
+
+class Refusal(Exception):
+    """A fault in an expression. Whoever asked for the expression adds its name."""
+
+
+class Symbols:
+    """Code 0 is the number 1, code j + 1 is column j, and negative codes are entries of some `xi`."""
+
+    def __init__(self, model: BlockData) -> None:
+        self.model = model.model()
+        self.codes: dict[int, int] = {}  # by id, of unfixed variables and of xi
+        self.variables: list[VarData | None] = []  # by column; None where the column is our own
+        self.terms: dict[TermData, int] = {}  # each term's column
+        self.sets: list[MomentSetData] = []
+        self._starts = [0]  # entry i of set s has the code -1 - starts[s] - i
+        self._ordinary: dict[int, Any] = {}  # by id, Var components known to hold decisions
+
+    @property
+    def width(self) -> int:
+        return len(self.variables)
+
+    def new_column(self) -> int:
+        self.variables.append(None)
+        return self.width - 1
+
+    def term_column(self, term: TermData) -> int:
+        if term not in self.terms:
+            self.terms[term] = self.new_column()
+        return self.terms[term]
+
+    def add(self, variable: VarData) -> int:
+        """The code of a variable that is not yet in `codes`; 0 if it is fixed."""
+        component = variable.parent_component()
+        if id(component) not in self._ordinary:
+            block = self._checked_block(component)
+            if isinstance(block, MomentSetData) and component is block.xi:
+                self.first_code(block)
+                if id(variable) not in self.codes:
+                    raise Refusal(f"uses '{variable.name}', which its set no longer has. Declare it again.")
+                return self.codes[id(variable)]
+            self._ordinary[id(component)] = component
+        if variable.fixed:
+            return 0
+        self.variables.append(variable)
+        code = self.codes[id(variable)] = len(self.variables)
+        return code
+
+    def first_code(self, moment_set: MomentSetData) -> int:
+        """The code of the set's first entry; those of the others count down from it."""
+        if moment_set not in self.sets:
+            entries = list(moment_set.xi.values())
+            for entry in entries:
+                # The public `bounds` would take ten times as long.
+                if entry.fixed or entry._lb is not None or entry._ub is not None or entry.domain is not Reals:
+                    raise Refusal(
+                        f"depends on '{entry.name}', which was fixed, bounded or given a domain as if it "
+                        f"were a variable. Use bounds= or .support of {moment_set._title}."
+                    )
+            first = -1 - self._starts[-1]
+            self.codes.update(zip(map(id, entries), range(first, first - len(entries), -1), strict=True))
+            self.sets.append(moment_set)
+            self._starts.append(self._starts[-1] + len(entries))
+        return -1 - self._starts[self.sets.index(moment_set)]
+
+    def set_of(self, code: int) -> MomentSetData:
+        return self.sets[bisect.bisect_right(self._starts, -1 - code) - 1]
+
+    def name(self, code: int) -> str:
+        if code < 0:
+            moment_set = self.set_of(code)
+            return list(moment_set.xi.values())[self.first_code(moment_set) - code].name
+        variable = self.variables[code - 1]
+        if variable is not None:
+            return variable.name
+        return next(f"{term.name}.expr" for term, column in self.terms.items() if column == code - 1)
+
+    def _checked_block(self, component: Any) -> BlockData:
+        block = None if component is None else component.parent_block()
+        if block is None:
+            raise Refusal("uses a variable, or the xi of a MomentSet, that was deleted from the model.")
+        if component.ctype is not Var:
+            raise Refusal(
+                f"uses the {component.ctype.__name__} '{component.name}'. Apply the transformation that "
+                "turns it into an ordinary Var first."
+            )
+        if isinstance(block, MomentSetData) and block.model() is not self.model:
+            raise Refusal(f"uses the xi of {block._title}, which is not part of this model. Declare it here.")
+        inner, outer = block, block.parent_block()
+        while outer is not None:
+            if isinstance(outer, TermData) and inner is outer.component("reformulation"):
+                raise Refusal(
+                    f"uses '{component.name}', which belongs to a transformation and changes with the "
+                    "term's directions. Use the term's .expr instead."
+                )
+            inner, outer = outer, outer.parent_block()
+        return block

@@ -1,0 +1,45 @@
+"""Worst-case conditional value at risk."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.core.base.component import ModelComponentFactory
+
+from pyomo_odr.components.base import Declared
+from pyomo_odr.components.term import TermData, numeric_entries
+
+
+class WorstCaseCVaRData(TermData):
+    _listed_as = "losses"
+
+    def _build(self, *, loss: Any, level: Any = 0.95) -> None:
+        self._list(numeric_entries(self, "loss", loss))
+        self._declare_probability("level", level)
+        self._offer_value()
+
+    def _tail(self) -> float:
+        return 1 - self._probability("level")
+
+
+@ModelComponentFactory.register("The worst-case conditional value at risk of a loss.")
+class WorstCaseCVaR(Declared):
+    """The largest CVaR of a loss over a moment set. Its value is `.expr`.
+
+    Args:
+        *indexes: Index sets, as for any Pyomo component.
+        loss: An expression that is affine in the variables and affine in one set's `xi`, or a list of
+            them, meaning their maximum. `rule=` stands for it.
+        level: 0.95 averages the worst 5 % of outcomes. It may be a mutable Param.
+    """
+
+    _ComponentDataClass = WorstCaseCVaRData
+    _rule_argument = "loss"
+
+
+class ScalarWorstCaseCVaR(WorstCaseCVaRData, WorstCaseCVaR):
+    pass
+
+
+class IndexedWorstCaseCVaR(WorstCaseCVaR):
+    pass

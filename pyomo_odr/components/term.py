@@ -1,0 +1,114 @@
+"""What the three kinds of term share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+from pyomo.core.base.expression import Expression
+from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.expr.numvalue import is_fixed, value
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.components.base import DeclaredData
+from pyomo_odr.components.guard import SolveWith_odr_admm
+from pyomo_odr.components.worst_case import WorstCase
+from pyomo_odr.errors import InputError
+
+
+class TermData(DeclaredData):
+    """A worst case, over one moment set, of the largest of some bi-affine expressions."""
+
+    _listed_as: ClassVar[str]  # the name of the Expression that holds them
+    _sign = 1.0  # -1 for a reward, which is the negated cost of its negated pieces
+    _value: float | None = None
+    _directions: Array | None = None
+
+    @property
+    def directions(self) -> Array | None:
+        """Displacements of xi (m × r) that span the subspace the last solve ended with, or None."""
+        return None if self._directions is None else self._directions.copy()
+
+    def worst_case(self) -> WorstCase:
+        """The exact worst case over the declared set, at the variables' current values."""
+        from pyomo_odr.bridge.evaluate import evaluate  # the bridge imports the components
+
+        return evaluate(self)
+
+    @property
+    def _listed(self) -> Expression:
+        listed = self.component(self._listed_as)
+        if listed is None:
+            raise InputError(f"{self._title} is empty: it was skipped, or its model is still abstract.")
+        return listed
+
+    def _tail(self) -> float | None:
+        """The probability beyond the threshold, for a term that is a CVaR."""
+        return None
+
+    def _list(self, expressions: list[Any]) -> None:
+        listed = Expression(range(len(expressions)), initialize=dict(enumerate(expressions)))
+        self.add_component(self._listed_as, listed)
+
+    def _offer_value(self) -> None:
+        self.expr = Expression(expr=SolveWith_odr_admm(self))
+
+    def _declare_probability(self, name: str, given: Any) -> None:
+        """Keep it as an Expression, so that a mutable Param is followed."""
+        if not is_numeric(given) or not is_fixed(given):
+            raise InputError(f"{self._title}: {name} must be a number or a Param, not {describe(given)}.")
+        self.add_component(name, Expression(expr=given))
+        if value(given, exception=False) is not None:
+            self._probability(name)
+
+    def _probability(self, name: str) -> float:
+        given = self.component(name).expr
+        number = value(given, exception=False)
+        if number is None:
+            raise InputError(f"{self._title}: its {name}, '{given}', has no value. Give it one.")
+        if not 0 < number < 1:
+            hint = f" Write {number:g} % as {number / 100:g}." if 1 < number < 100 else ""
+            raise InputError(
+                f"{self._title}: {name} is {number}, but must lie strictly between 0 and 1.{hint}"
+            )
+        return float(number)
+
+
+def is_numeric(candidate: Any) -> bool:
+    """Whether it is one number, variable, Param or numeric expression."""
+    if isinstance(candidate, Real):
+        return not isinstance(candidate, bool)
+    return hasattr(candidate, "is_numeric_type") and candidate.is_numeric_type()
+
+
+def describe(candidate: Any) -> str:
+    if isinstance(candidate, TermData):
+        return f"the term '{candidate.name}' itself (use its .expr)"
+    text = str(candidate)
+    return f"{type(candidate).__name__} '{text if len(text) <= 60 else text[:57] + '...'}'"
+
+
+def entries(owner: DeclaredData, argument: str, given: Any) -> list[Any]:
+    """The members of a list, an array, a generator or an indexed component; anything else stands alone."""
+    if isinstance(given, IndexedComponent):
+        return list(given.values()) if given.is_indexed() else [given]
+    if isinstance(given, Mapping | set | frozenset):
+        raise InputError(f"{owner._title}: {argument} is a {type(given).__name__}. Give a list.")
+    if isinstance(given, np.ndarray) and given.ndim == 0:
+        return [given.item()]
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def numeric_entries(owner: DeclaredData, argument: str, given: Any) -> list[Any]:
+    found = entries(owner, argument, given)
+    if not found:
+        raise InputError(f"{owner._title}: {argument} is empty. Give at least one expression.")
+    for position, entry in enumerate(found):
+        if not is_numeric(entry):
+            raise InputError(
+                f"{owner._title}: {argument}[{position}] is {describe(entry)}. "
+                "Give a number or a numeric Pyomo expression."
+            )
+    return found

@@ -1,0 +1,163 @@
+"""The solvers as `pyomo.contrib.solver`'s factory sees them."""
+
+from __future__ import annotations
+
+import datetime
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.common.config import ConfigValue
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import (
+    NoDualsError,
+    NoOptimalSolutionError,
+    NoReducedCostsError,
+    NoSolutionError,
+)
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+
+from pyomo_odr.bridge.load import Solution
+from pyomo_odr.core.outcome import Ending
+from pyomo_odr.errors import InputError
+from pyomo_odr.solvers import pipeline
+from pyomo_odr.solvers.options import OPTIONS, checked, merge, parse
+
+CONDITIONS = {
+    Ending.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
+    Ending.SETTLED: TerminationCondition.convergenceCriteriaSatisfied,
+    Ending.INFEASIBLE: TerminationCondition.provenInfeasible,
+    Ending.UNBOUNDED: TerminationCondition.unbounded,
+    Ending.TIME_LIMIT: TerminationCondition.maxTimeLimit,
+    Ending.ITERATION_LIMIT: TerminationCondition.iterationLimit,
+    Ending.INTERRUPTED: TerminationCondition.interrupted,
+    Ending.STALLED: TerminationCondition.minStepLength,
+    Ending.NO_BOUND: TerminationCondition.unknown,
+}
+
+
+def _config() -> SolverConfig:
+    config = SolverConfig()
+    for name, option in OPTIONS.items():
+        if name not in config:
+            domain = functools.partial(checked, name)
+            config.declare(name, ConfigValue(option.default, domain, description=option.expected))
+    return config
+
+
+class Loader(SolutionLoader):
+    """Loading all of the variables loads the terms too."""
+
+    def __init__(self, solution: Solution | None) -> None:
+        self._solution = solution
+
+    @property
+    def _found(self) -> Solution:
+        if self._solution is None:
+            raise NoSolutionError()
+        return self._solution
+
+    def get_number_of_solutions(self) -> int:
+        return int(self._solution is not None)
+
+    def get_vars(self, vars_to_load: Sequence[VarData] | None = None) -> Mapping[VarData, float]:
+        values = ComponentMap(self._found.values)
+        if vars_to_load is None:
+            return values
+        return ComponentMap((variable, values[variable]) for variable in vars_to_load if variable in values)
+
+    def load_vars(self, vars_to_load: Sequence[VarData] | None = None) -> None:
+        if vars_to_load is None:
+            self._found.load()
+        else:
+            super().load_vars(vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[ConstraintData] | None = None) -> dict[ConstraintData, float]:
+        duals = self._found.duals()
+        if duals is None or any(constraint not in duals for constraint in cons_to_load or ()):
+            raise NoDualsError()
+        return (
+            duals if cons_to_load is None else {constraint: duals[constraint] for constraint in cons_to_load}
+        )
+
+    def get_reduced_costs(self, vars_to_load: Sequence[VarData] | None = None) -> Mapping[VarData, float]:
+        raise NoReducedCostsError()
+
+    def load_import_suffixes(self) -> None:
+        pipeline.load_suffixes(self._found)
+
+
+class ContribSolver(SolverBase):
+    """Options come from `self.config`, then `solver_options`, then keywords of `solve`; the later wins."""
+
+    CONFIG = _config()
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return pipeline.version()
+
+    def solve(self, model: Any, **keywords: Any) -> Results:
+        started = datetime.datetime.now(datetime.timezone.utc)
+        ours = {
+            name: keywords.pop(name) for name in list(keywords) if name in OPTIONS or name not in self.config
+        }
+        config = self.config(value=keywords, preserve_implicit=True)
+        if config.threads is not None:
+            raise InputError("The option threads belongs to the back end. Set its own in backend_options.")
+        standing = {name: config[name] for name in OPTIONS}
+        settings = merge(
+            [standing, config.solver_options.value(), parse(ours.pop("options", None) or {}), ours]
+        )
+        for name, value in settings.items():
+            config[name] = value
+
+        report = pipeline.run(self.name, model, settings)
+        results = self._results(report)
+        results.solver_config = config
+        results.timing_info.start_timestamp = started
+        ended_well = report.outcome.ending in (Ending.OPTIMAL, Ending.SETTLED)
+        if config.raise_exception_on_nonoptimal_result and not ended_well:
+            raise NoOptimalSolutionError()
+        if settings["load_solutions"]:
+            results.solution_loader.load_solution()
+        return results
+
+    def _results(self, report: pipeline.Report) -> Results:
+        outcome, results = report.outcome, Results()
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.termination_condition = CONDITIONS[outcome.ending]
+        results.solution_loader = Loader(report.solution)
+        if report.solution is not None:
+            is_optimal = outcome.ending is Ending.OPTIMAL
+            results.solution_status = SolutionStatus.optimal if is_optimal else SolutionStatus.feasible
+            results.incumbent_objective = report.solution.objective
+        elif outcome.ending is Ending.STALLED:
+            results.termination_condition = TerminationCondition.error
+        results.objective_bound = report.sense * outcome.lower
+        results.timing_info.wall_time = report.seconds
+        results.timing_info.reading_time = report.reading_seconds
+        extra = {
+            "lower_bound": report.bounds[0],
+            "upper_bound": report.bounds[1],
+            "history": report.history,
+            "theoretical_gap": report.theoretical_gap,
+            "message": outcome.message or outcome.ending.value,
+        }
+        for name, value in extra.items():
+            results.extra_info.add(name, ConfigValue()).set_value(value)
+        return results
+
+
+class ContribAdmm(ContribSolver):
+    """Chooses the directions, and proves bounds on the declared problem."""
+
+
+class ContribConic(ContribSolver):
+    """Solves a transformed or term-free model once, as it is written."""
