@@ -51,7 +51,7 @@ def _affine_only(found: Monomials) -> Monomials:
 
 
 def read_second_order(walker: Walker, cone: SOCConstraintData) -> tuple[Affine, Monomials | None]:
-    """The cone. If its bound holds a term, the cone's is a new column, and the returned bound must cover it."""
+    """The cone. If its bound holds a term, it gets a new column, which the returned bound must cover."""
     vector = walker.expand((e.arg(0) for e in cone.vector.values()), lambda i: f"{cone._title}: vector[{i}]")
     vector = _affine_only(vector)
     rows = vector.without(vector.has_term(), TERM_IN_CONE).affine()
@@ -81,7 +81,8 @@ def read_psd(walker: Walker, cone: PSDConstraintData) -> Affine:
     for entry in np.flatnonzero(abs(difference.data) > ASYMMETRY * size[difference.col])[:1]:
         j, i = (int(index[difference.row[entry]]) for index in np.tril_indices(order))
         raise InputError(
-            f"{cone._title}: matrix[{i}][{j}] differs from matrix[{j}][{i}]. Write the same expression in both."
+            f"{cone._title}: matrix[{i}][{j}] differs from matrix[{j}][{i}]. "
+            "Write the same expression in both."
         )
     weight = np.where(row == column, 1.0, 0.5**0.5)  # each triangle brings half of √2
     return affine(packed, found.high, weight * found.value, (shape[0], shape[1] - 1))

@@ -35,7 +35,8 @@ from pyomo_odr.errors import InputError
 RELATIVE_SLACK, ABSOLUTE_SLACK = 1e-6, 1e-8
 WRONG_SIDE = (
     "is not convex in {}. A worst-case cost (max_of, CVaR) may only be minimised or bounded above, and a "
-    "worst-case reward (min_of) only maximised or bounded below. Check the sign, and use no equality or range."
+    "worst-case reward (min_of) only maximised or bounded below. Check the sign, and use no equality or "
+    "range."
 )
 
 
@@ -164,7 +165,8 @@ class _Extractor:
             crossed_or_negative = (squares.low != squares.high) | (squares.value < 0)
             squares.refuse(
                 int(crossed_or_negative.argmax()),
-                f"is quadratic but not {shape}: see {{}}. Minimise a convex quadratic, or maximise a concave one.",
+                f"is quadratic but not {shape}: see {{}}. Minimise a convex quadratic, or maximise a "
+                "concave one.",
             )
         entries = form.tocoo()
         places = (columns[entries.row], columns[entries.col])

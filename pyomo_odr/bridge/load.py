@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from functools import cached_property
+from collections.abc import Iterator
 
 import numpy as np
 from pyomo.core.base.block import Block
@@ -15,7 +15,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.evaluate import evaluate
 from pyomo_odr.bridge.extract import Extraction
 from pyomo_odr.components.term import TermData
-from pyomo_odr.core.outcome import Outcome
+from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.run import Options
 from pyomo_odr.errors import ODRError
 
@@ -36,10 +36,9 @@ class Solution:
     def objective(self) -> float:
         return self.extraction.sense * self.extraction.problem.objective(self.point)
 
-    @cached_property
-    def values(self) -> list[tuple[VarData, float]]:
+    def values(self) -> Iterator[tuple[VarData, float]]:
         pairs = zip(self.extraction.variables, self.point.tolist(), strict=True)
-        return [(variable, value) for variable, value in pairs if variable is not None]
+        return (pair for pair in pairs if pair[0] is not None)
 
     def duals(self) -> dict[ConstraintData, float] | None:
         """How fast the objective grows with each constraint's bound, or None if the solve gave no duals."""
@@ -72,9 +71,9 @@ class Solution:
 
     def _load_point(self) -> None:
         StaleFlagManager.mark_all_as_stale()
-        for variable, value in self.values:
-            if not variable.fixed:
-                variable.set_value(value, skip_validation=True)
+        for variable, value in zip(self.extraction.variables, self.point.tolist(), strict=True):
+            if variable is not None and not variable._fixed:
+                variable.set_value(value, True)  # without validation
         self._load_used_terms()
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
@@ -96,6 +95,8 @@ class Solution:
 
     def _evaluate_idle_terms(self) -> None:
         """A term that nothing uses gets a value where it can, and never spoils the solve."""
+        if self.outcome.ending in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
+            return  # each takes a solve of its own
         with contextlib.suppress(KeyboardInterrupt):
             for term in self.extraction.idle_terms:
                 with contextlib.suppress(ODRError):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -12,6 +14,7 @@ from pyomo_odr.core.problem import Indices
 
 INDEFINITE = 1e-9  # the most negative eigenvalue that is taken for rounding, at a unit diagonal
 NEGLIGIBLE = 1e-13  # eigenvalues below this share of the largest are 0
+SAFE_PIVOT = 1e-3  # below this, a Cholesky factor may hide that the form is singular
 LARGEST_DENSE = 500  # larger blocks are factored sparsely, if they are sparse
 
 
@@ -48,6 +51,10 @@ def factor(form: sp.csr_array) -> sp.csr_array | None:
 
 
 def _dense_factor(unit: Array) -> sp.csr_array | None:
+    with contextlib.suppress(np.linalg.LinAlgError):  # quicker, and half as many entries
+        triangle = np.linalg.cholesky(unit).T
+        if triangle.diagonal().min() > SAFE_PIVOT:
+            return sp.csr_array(triangle)
     values, vectors = np.linalg.eigh(unit)
     if values[0] < -INDEFINITE:
         return None

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import native_numeric_types
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.monomials import Monomials
@@ -39,27 +42,37 @@ def read_constraints(
 
 def read_domains(variables: Sequence[VarData | None]) -> tuple[Array, Array, Mask]:
     """Each column's lower bound, upper bound and integrality."""
-    intervals: dict[int, tuple[float, float, bool]] = {}
-    found = []
-    for variable in variables:
-        if variable is None:
-            found.append((-math.inf, math.inf, False))
-            continue
-        try:
-            domain = variable.domain
-            if id(domain) not in intervals:
-                intervals[id(domain)] = _interval(variable)
-            low, high, integer = intervals[id(domain)]
-            # The public `bounds` asks the domain anew each time, and logs before it raises.
-            if variable._lb is not None:
-                low = max(low, _bound(variable._lb, -math.inf))
-            if variable._ub is not None:
-                high = min(high, _bound(variable._ub, math.inf))
-        except Refusal as refusal:
-            raise InputError(f"Var '{variable.name}' {refusal}") from None
-        found.append((low, high, integer))
-    lower, upper, integers = np.array(found, float).reshape(-1, 3).T.copy()
-    return lower, upper, integers > 0
+    lower, upper = np.full(len(variables), -np.inf), np.full(len(variables), np.inf)
+    integer = np.zeros(len(variables), bool)
+    # The public `bounds` asks the domain anew for each variable, and takes twenty times as long.
+    own = [variable for variable in variables if variable is not None]
+    columns = np.fromiter(map(operator.is_not, variables, itertools.repeat(None)), bool, len(variables))
+    domains = np.fromiter(map(id, map(operator.attrgetter("_domain"), own)), np.uintp, len(own))
+    _, firsts, which = np.unique(domains, return_index=True, return_inverse=True)
+    low, high, whole = (
+        np.array([_naming(own[at], _interval, own[at]) for at in firsts]).reshape(-1, 3)[which].T
+    )
+    lower[columns] = np.maximum(low, _own_bounds(own, "_lb", -math.inf))
+    upper[columns] = np.minimum(high, _own_bounds(own, "_ub", math.inf))
+    integer[columns] = whole > 0
+    return lower, upper, integer
+
+
+def _own_bounds(variables: list[VarData], side: str, absent: float) -> Array:
+    given = [absent if bound is None else bound for bound in map(operator.attrgetter(side), variables)]
+    if native_numeric_types.issuperset(map(type, given)):
+        bounds = np.fromiter(given, float, len(given))
+        if (np.isfinite(bounds) | (bounds == absent)).all():
+            return bounds
+    pairs = zip(variables, given, strict=True)
+    return np.array([_naming(variable, _bound, bound, absent) for variable, bound in pairs])
+
+
+def _naming(variable: VarData, read: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return read(*arguments)
+    except Refusal as refusal:
+        raise InputError(f"Var '{variable.name}' {refusal}") from None
 
 
 def _bound(given: Any, absent: float) -> float:

@@ -6,7 +6,6 @@ import bisect
 from typing import Any
 
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.set_types import Reals
 from pyomo.core.base.var import Var, VarData
 
 from pyomo_odr.components.moment_set import MomentSetData
@@ -27,7 +26,7 @@ class Symbols:
         self.terms: dict[TermData, int] = {}  # each term's column
         self.sets: list[MomentSetData] = []
         self._starts = [0]  # entry i of set s has the code -1 - starts[s] - i
-        self._ordinary: dict[int, Any] = {}  # by id, Var components known to hold decisions
+        self._ordinary: dict[int, Any] = {}  # by id, references to the Vars known to hold decisions
 
     @property
     def width(self) -> int:
@@ -44,32 +43,29 @@ class Symbols:
 
     def add(self, variable: VarData) -> int:
         """The code of a variable that is not yet in `codes`; 0 if it is fixed."""
-        component = variable.parent_component()
-        if id(component) not in self._ordinary:
-            block = self._checked_block(component)
-            if isinstance(block, MomentSetData) and component is block.xi:
+        if id(variable._component) not in self._ordinary:  # a weak reference, which siblings share
+            block = self._checked_block(variable.parent_component())
+            if self.is_random(variable):
                 self.first_code(block)
                 if id(variable) not in self.codes:
                     raise Refusal(f"uses '{variable.name}', which its set no longer has. Declare it again.")
                 return self.codes[id(variable)]
-            self._ordinary[id(component)] = component
-        if variable.fixed:
+            self._ordinary[id(variable._component)] = variable._component
+        if variable._fixed:
             return 0
         self.variables.append(variable)
         code = self.codes[id(variable)] = len(self.variables)
         return code
 
+    @staticmethod
+    def is_random(variable: VarData) -> bool:
+        block = variable.parent_block()
+        return isinstance(block, MomentSetData) and variable.parent_component() is block.xi
+
     def first_code(self, moment_set: MomentSetData) -> int:
         """The code of the set's first entry; those of the others count down from it."""
         if moment_set not in self.sets:
-            entries = list(moment_set.xi.values())
-            for entry in entries:
-                # The public `bounds` would take ten times as long.
-                if entry.fixed or entry._lb is not None or entry._ub is not None or entry.domain is not Reals:
-                    raise Refusal(
-                        f"depends on '{entry.name}', which was fixed, bounded or given a domain as if it "
-                        f"were a variable. Use bounds= or .support of {moment_set._title}."
-                    )
+            entries = moment_set.xi._data.values()  # in the order of `over`, and without a look-up each
             first = -1 - self._starts[-1]
             self.codes.update(zip(map(id, entries), range(first, first - len(entries), -1), strict=True))
             self.sets.append(moment_set)

@@ -12,7 +12,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_odr.bridge.monomials import Monomials, affine, widen
 from pyomo_odr.bridge.rows import read_constraints
-from pyomo_odr.bridge.symbols import Refusal, Symbols
+from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.walker import Walker
 from pyomo_odr.components.moment_set import MomentSetData
 from pyomo_odr.components.term import TermData
@@ -45,10 +45,7 @@ class TermReader:
         found = found.without(found.low > 0, "is not affine in the variables: it holds {}.")
         found = found.without(found.high < 0, "is not affine in xi: it holds {}.")
         moment_set = self.set_of[term] = self._find_set(term, found)
-        try:
-            first = self.symbols.first_code(moment_set)
-        except Refusal as refusal:
-            raise InputError(f"{term._title} {refusal}") from None
+        first = self.symbols.first_code(moment_set)
         if moment_set not in self._moments:
             self._moments[moment_set] = self._read_set(moment_set, first)
         moments = self._moments[moment_set]

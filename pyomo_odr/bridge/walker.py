@@ -12,8 +12,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.core.expr import numeric_expr as nodes
-from pyomo.core.expr.numvalue import is_fixed, native_types
+from pyomo.core.expr.numvalue import is_fixed, native_numeric_types, native_types
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from pyomo_odr.bridge.monomials import Monomials
@@ -24,6 +25,7 @@ from pyomo_odr.errors import InputError
 Polynomial = dict[tuple[int, int], float]
 Task = tuple[Any, float, int]  # some nodes or a deferred step; then the number and the code that multiply it
 
+VARIABLES = frozenset((VarData, ScalarVar))
 NONLINEAR = (
     "Objectives and constraints must be linear or convex quadratic, and a term's pieces affine in the "
     "variables and affine in xi. For a norm, use SOCConstraint."
@@ -50,13 +52,13 @@ class Walker:
             self._walk(expressions, ends)
         except Refusal as refusal:
             raise InputError(f"{title(len(ends) - 1)} {refusal}") from None
-        first, second = np.array(self._first, np.intp), np.array(self._second, np.intp)
+        first, second = (np.fromiter(codes, np.intp, ends[-1]) for codes in (self._first, self._second))
         height = len(ends) - 1
         found = Monomials(
             row=np.repeat(np.arange(height), np.diff(ends)),
             low=np.minimum(first, second),
             high=np.maximum(first, second),
-            value=np.array(self._values, float),
+            value=np.fromiter(self._values, float, ends[-1]),
             height=height,
             symbols=self.symbols,
             title=title,
@@ -84,37 +86,38 @@ class Walker:
                     kind, other = type(node), partner
                     if kind is product and not partner:
                         left, right = node.args
-                        if code := code_of(id(right)):
-                            node, kind, other = left, type(left), code
+                        if type(right) in VARIABLES:
+                            if other := code_of(id(right)) or add(right):
+                                node, kind = left, type(left)
+                        elif type(left) in VARIABLES and (other := code_of(id(left)) or add(left)):
+                            node, kind = right, type(right)
                     if kind is monomial:
-                        factor, variable = node.args
+                        factor, node = node.args
                         if type(factor) is not float:
-                            factor = number(factor)
-                        code = code_of(id(variable)) or add(variable)
-                        if not code:
-                            factor *= number(variable)
-                        first(other)
-                        second(code)
-                        values(scale * factor)
+                            factor = float(factor) if type(factor) in native_numeric_types else number(factor)
+                        code = code_of(id(node)) or add(node)
+                        value = scale * factor if code else scale * factor * number(node)
+                    elif kind in VARIABLES:
+                        code = code_of(id(node)) or add(node)
+                        value = scale if code else scale * number(node)
                     elif kind is linear or kind is general_sum:
                         tasks.append((node.args, scale, other))
-                    elif kind is float or kind is int:
-                        first(other)
-                        second(0)
-                        values(scale * node)
-                    elif code := code_of(id(node)):
-                        first(other)
-                        second(code)
-                        values(scale)
+                        continue
+                    elif kind in native_numeric_types:
+                        code, value = 0, scale * float(node)
                     else:
                         self._visit(node, scale, other)
+                        continue
+                    first(other)
+                    second(code)
+                    values(value)
             ends.append(len(self._values))
 
     def _visit(self, node: Any, scale: float, partner: int) -> None:
         if _is_data(node):
             self._emit(partner, 0, scale * number(node))
         elif node.is_variable_type():
-            code = self.symbols.add(node)
+            code = self.symbols.codes.get(id(node)) or self.symbols.add(node)
             self._emit(partner, code, scale if code else scale * number(node))
         elif isinstance(node, nodes.ProductExpression):
             self._multiply(*node.args, scale, partner)
@@ -155,12 +158,7 @@ class Walker:
     def _is_fixed(self, node: Any) -> bool:
         if _is_data(node):
             return True
-        if not is_fixed(node):
-            return False
-        for variable in identify_variables(node):
-            if variable.fixed:
-                self.symbols.add(variable)  # refuses a fixed xi
-        return True
+        return is_fixed(node) and not any(map(self.symbols.is_random, identify_variables(node)))
 
     def _visit_named(self, node: Any, scale: float, partner: int) -> None:
         def finish(scale: float, partner: int) -> None:
@@ -251,7 +249,7 @@ class Walker:
 
 def number(node: Any) -> float:
     """The value of a number, a Param, a fixed variable or an expression of them."""
-    if type(node) is int:
+    if type(node) in native_numeric_types:
         return float(node)
     try:
         found = node if type(node) in native_types or isinstance(node, Real) else node(exception=False)

@@ -66,7 +66,7 @@ class Loader(SolutionLoader):
         return int(self._solution is not None)
 
     def get_vars(self, vars_to_load: Sequence[VarData] | None = None) -> Mapping[VarData, float]:
-        values = ComponentMap(self._found.values)
+        values = ComponentMap(self._found.values())
         if vars_to_load is None:
             return values
         return ComponentMap((variable, values[variable]) for variable in vars_to_load if variable in values)
@@ -104,7 +104,7 @@ class ContribSolver(SolverBase):
         return pipeline.version()
 
     def solve(self, model: Any, **keywords: Any) -> Results:
-        started = datetime.datetime.now(datetime.timezone.utc)
+        started = datetime.datetime.now(datetime.UTC)
         ours = {
             name: keywords.pop(name) for name in list(keywords) if name in OPTIONS or name not in self.config
         }

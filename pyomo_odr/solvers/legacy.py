@@ -172,7 +172,7 @@ def _attach(
         store(
             stored.objective, extraction.objective, extraction.objective.name, {"Value": solution.objective}
         )
-    for position, (variable, value) in enumerate(solution.values):
+    for position, (variable, value) in enumerate(solution.values()):
         store(stored.variable, variable, variable.name if named else f"x {position}", {"Value": value})
     if extraction.terms or extraction.idle_terms:
         store(stored.variable, _TermLoader(solution), "odr terms", {"Value": 0.0})

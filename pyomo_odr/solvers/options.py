@@ -17,6 +17,7 @@ from pyomo.contrib.solver.common.config import TextIO_or_Logger
 from pyomo_odr.backends.registry import get_backend
 from pyomo_odr.core.run import Options
 from pyomo_odr.errors import InputError
+from pyomo_odr.solvers.milp import milp_solver
 
 METHODS = ("auto", "subspace", "admm")
 FILE_KEYWORDS = ("keepfiles", "symbolic_solver_labels", "file_determinism")  # we write no file
@@ -145,11 +146,7 @@ def core_options(settings: Mapping[str, Any]) -> Options:
     get_backend(settings["backend"])  # so that a wrong name is refused before any work
     shared = ("backend", "backend_options", "rel_gap", "abs_gap", "method", "rho")
     limits = ("time_limit", "max_iterations", "memory_limit")
-    milp = None
-    if settings["mip_solver"] != "highs":
-        from pyomo_odr.solvers.milp import milp_solver
-
-        milp = milp_solver(settings["mip_solver"])
+    milp = milp_solver(settings["mip_solver"])
     return Options(**{name: settings[name] for name in shared + limits}, milp=milp)
 
 
