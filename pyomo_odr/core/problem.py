@@ -56,6 +56,11 @@ class Affine:
     def __getitem__(self, rows: Indices | slice) -> Affine:
         return Affine(self.matrix[rows], self.constant[rows])
 
+    def widened(self, width: int) -> Affine:
+        """The same rows over more columns."""
+        parts = self.matrix.data, self.matrix.indices, self.matrix.indptr
+        return Affine(sp.csr_array(parts, (len(self), width)), self.constant)
+
     def scaled(self, rows: Array | float, columns: Array | None = None) -> Affine:
         return Affine(rescaled(self.matrix, rows, columns), self.constant * rows)
 
@@ -137,6 +142,8 @@ class Term:
     threshold: int | None = None  # CVaR's own free variable, which nothing else uses
     form: Form | None = None  # None until transformed
     basis: Array | None = None  # a reduced form's B; on an untransformed term, a warm start
+    dimension: int | None = None  # a reduced form's r; principal components fill up a narrower basis
+    unit: float = 1.0  # the user's value of the term is this times its column
 
     @property
     def pieces(self) -> int:
@@ -212,6 +219,20 @@ class Problem:
             second_order=tuple(map(change, self.second_order)),
             psd=tuple(map(change, self.psd)),
             terms=tuple(replace(t, levels=change(t.levels), slopes=change(t.slopes)) for t in self.terms),
+        )
+
+    def widened(self, count: int) -> Problem:
+        """The problem with further free continuous variables, which nothing uses yet."""
+        hessian = self.hessian
+        if hessian is not None:
+            hessian = sp.block_diag([hessian, sp.csr_array((count, count))], format="csr")
+        return replace(
+            self.mapped(lambda rows: rows.widened(self.size + count)),
+            cost=np.pad(self.cost, (0, count)),
+            lower=np.pad(self.lower, (0, count), constant_values=-np.inf),
+            upper=np.pad(self.upper, (0, count), constant_values=np.inf),
+            integer=np.pad(self.integer, (0, count)),
+            hessian=hessian,
         )
 
     @cached_property

@@ -89,7 +89,12 @@ def scale(problem: Problem) -> Scaling:
         second_order=tuple(user_cones[: len(problem.second_order)]),
         psd=tuple(user_cones[len(problem.second_order) :]),
         terms=tuple(
-            replace(term, levels=term.levels.scaled(f, columns), slopes=term.slopes.scaled(f, columns))
+            replace(
+                term,
+                levels=term.levels.scaled(f, columns),
+                slopes=term.slopes.scaled(f, columns),
+                unit=term.unit / f,
+            )
             for term, f in zip(problem.terms, terms, strict=True)
         ),
     )
