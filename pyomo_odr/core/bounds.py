@@ -54,6 +54,7 @@ class Bounds:
         self.multipliers: Sequence[Array] = ()
         self.adversaries: Sequence[Adversary] = ()
         self.duals: Duals | None = None
+        self.latest: Candidate | None = None
 
     @property
     def closed(self) -> bool:
@@ -62,9 +63,12 @@ class Bounds:
     def record(self, dimension: int) -> None:
         self.run.record(self.lower, self.upper, dimension)
 
+    def clipped(self, point: Array) -> Array:
+        return np.clip(point, self.problem.lower, self.problem.upper)
+
     def try_point(self, point: Array, multipliers: Sequence[Array]) -> Candidate | None:
         """Evaluate every term at the point, and keep it if it is feasible and the best so far."""
-        point = np.clip(point, self.problem.lower, self.problem.upper)
+        point = self.clipped(point)
         evaluations = []
         for term, chosen in zip(self.problem.terms, multipliers, strict=True):
             evaluation = evaluate(term, point, chosen, self.run)
@@ -75,7 +79,8 @@ class Bounds:
             if term.threshold is not None:
                 point[term.threshold] = evaluation.threshold
         self.offer_point(point, multipliers)
-        return Candidate(point, tuple(evaluations))
+        self.latest = Candidate(point, tuple(evaluations))
+        return self.latest
 
     def offer_point(self, point: Array, multipliers: Sequence[Array]) -> None:
         """The point is within its bounds, and its term columns hold proven upper values."""

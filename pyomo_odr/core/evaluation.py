@@ -31,19 +31,19 @@ class Evaluation:
 
 
 def evaluate(term: Term, point: Array, multipliers: Array, run: Run) -> Evaluation | None:
-    """Return None if the back end proves nothing. Any multipliers ≥ 0 give a true upper value."""
+    """Return None if the point is not finite. Any multipliers ≥ 0 give a true upper value."""
     moments = term.moments
     levels, slopes = pieces_at(term, point, multipliers)
     whitened = moments.covariance.project(slopes) * (not moments.certain)
     if not (np.isfinite(levels).all() and np.isfinite(whitened).all()):
         return None
     basis, sizes, right = np.linalg.svd(whitened, full_matrices=False)
-    rank = int((sizes > 1e-11 * sizes.max(initial=0)).sum())
+    rank = int((sizes > max(1e-11 * sizes.max(initial=0), 1e-14)).sum())
     neglected = moments.gamma2**0.5 * np.linalg.norm(sizes[rank:])  # the most that those can add
 
     # Normalised, so that the solver's tolerance is relative to this term at this point.
     base = levels.max()
-    scale = sizes.max(initial=0) or 1.0
+    scale = max(sizes.max(initial=0), 1e-3 * min(np.ptp(levels), 1.0)) if rank else 1.0
     if term.threshold is not None:
         scale = max(scale, np.ptp(levels) / 100)
     # Raising a level keeps the value an upper one, and this far down it moves it by under 1e-9.
@@ -66,8 +66,12 @@ def evaluate(term: Term, point: Array, multipliers: Array, run: Run) -> Evaluati
     add_moment_cones(builder, moments, bound, a, q, u)
 
     solution = run.solve(builder.build(), 1e-9)
-    if solution.status is not Status.OPTIMAL:
-        return None
+    if solution.status is not Status.OPTIMAL:  # by Cauchy and Schwarz, the slopes can add no more than this
+        value = base + moments.gamma2**0.5 * np.linalg.norm(sizes)
+        weights = (levels == base) / np.count_nonzero(levels == base)
+        shifts = whitened * (moments.gamma2 / term.pieces) ** 0.5 / max(sizes.max(initial=0), 1e-300)
+        threshold = 0.0 if term.threshold is None else point[term.threshold]
+        return Evaluation(float(value), float(threshold), multipliers, slopes, weights, shifts)
     assert solution.x is not None and solution.dual is not None
     threshold = 0.0 if term.threshold is None else point[term.threshold] + scale * solution.x[move]
     return Evaluation(

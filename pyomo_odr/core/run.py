@@ -32,7 +32,7 @@ class Options:
 
 
 class Stop(Exception):
-    """A limit was reached. Algorithms catch it, and Ctrl-C, to return their best point."""
+    """A limit was reached, or the answer is known. Algorithms catch it, and Ctrl-C, to return their best point."""
 
     def __init__(self, ending: Ending) -> None:
         super().__init__(ending.value)
@@ -52,6 +52,7 @@ class Run:
         self.started = time.perf_counter() if started is None else started
         self.backend = get_backend(options.backend)
         self.history: list[Progress] = []
+        self.failure = ""  # why the back end last failed
 
     def nested(self, **changes: Any) -> Run:
         """A silent run for a subproblem, with the same deadline and no iteration limit."""
@@ -122,6 +123,7 @@ class Run:
             if best.status is not Status.INACCURATE:
                 best = solution
         self.check_time()
+        self.failure = best.message or best.status.value
         return best
 
 
