@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.covariance import DenseCovariance
@@ -14,6 +16,8 @@ from pyomo_odr.errors import InputError
 
 HIGHEST_CONFIDENCE = 0.999  # beyond it, the bootstrap would need too many resamples
 _FEWEST_ROWS = 10
+_BATCH_ENTRIES = 100_000  # resampled at once; few enough to stay in the cache
+_LEAST_VARIANCE = 1e-10  # as a share of the true one; a resample with less has missed that direction
 
 
 def sample_mean(samples: Array) -> Array:
@@ -48,18 +52,19 @@ def calibrate(samples: Array, confidence: float, estimator: Any = None, seed: An
     which a share `confidence` of the resamples meets the two together.
     """
     count = len(samples)
-    mean = sample_mean(samples)
-    spread = DenseCovariance(estimate_covariance(samples) * ((count - 1) / count)).factor
-    if spread.shape[1] == 0:
+    truth = DenseCovariance(estimate_covariance(samples) * ((count - 1) / count))
+    if truth.rank == 0:
         return 0.0, 1.0
-    _require_rows(count, spread.shape[1], samples.shape[1])
+    _require_rows(count, truth.rank, truth.size)
 
-    generator = np.random.default_rng(seed)
-    needed = np.empty((max(1000, round(20 / (1 - confidence))), 2))
-    for draw in range(len(needed)):
-        resample = samples[generator.integers(count, size=count)]
-        covariance = DenseCovariance(estimate_covariance(resample, estimator))
-        needed[draw] = _least_gammas(covariance, mean - sample_mean(resample), spread)
+    mean = sample_mean(samples)
+    batches = _resampled_rows(samples, max(1000, round(20 / (1 - confidence))), seed)
+    if estimator is None:
+        whitened = np.ascontiguousarray(truth.whiten((samples - mean).T).T)
+        needed = np.vstack([_least_gammas_of_batch(whitened[batch]) for batch in batches])
+    else:
+        resamples = (samples[rows] for batch in batches for rows in batch)
+        needed = np.array([_least_gammas(resample, estimator, mean, truth.factor) for resample in resamples])
 
     ascending = np.sort(needed, axis=0)
     places = np.max([np.searchsorted(ascending[:, which], needed[:, which]) for which in (0, 1)], axis=0)
@@ -84,9 +89,19 @@ def _require_rows(count: int, rank: int, columns: int) -> None:
         )
 
 
-def _least_gammas(covariance: DenseCovariance, shift: Array, spread: Array) -> tuple[float, float]:
-    """Those that admit a distribution of mean μ + shift and covariance spread·spreadᵀ."""
-    moments = np.column_stack([shift, spread])
+def _resampled_rows(samples: Array, draws: int, seed: Any) -> Iterator[NDArray[np.int64]]:
+    """The row numbers of each resample, a batch of resamples at a time."""
+    generator, step = np.random.default_rng(seed), max(1, _BATCH_ENTRIES // samples.size)
+    for start in range(0, draws, step):
+        yield np.array(
+            [generator.integers(len(samples), size=len(samples)) for _ in range(start, draws)[:step]]
+        )
+
+
+def _least_gammas(resample: Array, estimator: Any, mean: Array, spread: Array) -> tuple[float, float]:
+    """Those with which the resample's set holds a distribution of this mean and covariance spread·spreadᵀ."""
+    covariance = DenseCovariance(estimate_covariance(resample, estimator))
+    moments = np.column_stack([mean - sample_mean(resample), spread])
     whitened = covariance.whiten(moments)
     if covariance.rank < covariance.size:
         outside = np.linalg.norm(covariance.colour(whitened) - moments, axis=1)
@@ -94,3 +109,20 @@ def _least_gammas(covariance: DenseCovariance, shift: Array, spread: Array) -> t
             return math.inf, math.inf
     gram = whitened.T @ whitened
     return gram[0, 0], np.linalg.eigvalsh(gram)[-1]
+
+
+def _least_gammas_of_batch(resamples: Array) -> Array:
+    """The same for sample covariances, a row a resample, where the truth has mean 0 and covariance I."""
+    _, count, size = resamples.shape
+    shifts = np.ones((1, count)) @ resamples / count
+    squares = shifts.mT @ shifts
+    covariances = (resamples.mT @ resamples - count * squares) / (count - 1)
+    # γ₂ is the inverse of the covariance's least eigenvalue, in units of the second moment I + shift·shiftᵀ.
+    length = np.sqrt(1 + shifts @ shifts.mT)
+    units = np.eye(size) - squares / (length * (1 + length))
+    least = np.linalg.eigvalsh(units @ covariances @ units)[:, 0]
+    spans = least > _LEAST_VARIANCE
+    needed = np.full((len(resamples), 2), np.inf)
+    needed[spans, 0] = (shifts[spans] @ np.linalg.solve(covariances[spans], shifts[spans].mT))[:, 0, 0]
+    needed[spans, 1] = 1 / least[spans]
+    return needed
