@@ -97,7 +97,8 @@ def _densify(reader: Reader, matrix: sp.csr_array) -> Array:
     if needed > available_memory():
         raise TooLargeError(
             f"{reader.title}: a sparse covariance that is not diagonal is factored as a dense one, in "
-            f"{needed / 1e9:.1f} GB, which is more memory than is free. Give a FactorCovariance, or fewer entries."
+            f"{needed / 1e9:.1f} GB, which is more memory than is free. Give a FactorCovariance, or fewer "
+            "entries."
         )
     dense = matrix.toarray()
     dense.flags.writeable = False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -125,17 +125,17 @@ class MomentSetData(DeclaredData):
                 arguments[name] = argument(self.parent_block(), *key)
         self._adopt(self._numbers.changed(self._title, arguments))
 
+    def _slack(self, rows: sp.csr_array) -> Array:
+        """How far rounding may leave the mean outside each of these support rows."""
+        values, sizes = self._current(), abs(rows)
+        deviations = np.sqrt(values["covariance"].factored.variances)
+        return slack_tolerance(sizes @ np.abs(values["mean"]), sizes @ deviations)
+
     def _moments(self, rows: sp.csr_array, limits: Array) -> Moments:
-        """The set as it stands, given `support` as rows·ξ ≤ limits; the same object if unchanged."""
+        """The set as it stands, given `support` as checked rows·ξ ≤ limits; the same object if unchanged."""
         self._require_free_entries()
         values = self._current()
         mean, covariance, (low, high) = values["mean"], values["covariance"].factored, values["bounds"]
-        rows, limits = sp.csr_array(rows, dtype=float), np.asarray(limits, dtype=float)
-        sizes = abs(rows)
-        slack = slack_tolerance(sizes @ np.abs(mean), sizes @ np.sqrt(covariance.variances))
-        for row in np.flatnonzero(~(rows @ mean <= limits + slack) | ~np.isfinite(slack)):
-            self._refuse_row(rows[[row]], limits[row], mean)
-
         identity = sp.eye_array(len(mean), format="csr")
         limits = np.concatenate([limits, high, -low])
         finite = np.flatnonzero(np.isfinite(limits))
@@ -155,18 +155,9 @@ class MomentSetData(DeclaredData):
                 )
             if entry.bounds != (None, None) or not entry.is_continuous():
                 raise InputError(
-                    f"{self._title}: '{entry.name}' has bounds or a domain of its own. Remove them, and state "
-                    f"the support with update(bounds=(low, high)) or {self.name}.support.add(...)."
+                    f"{self._title}: '{entry.name}' has bounds or a domain of its own. Remove them, and "
+                    f"state the support with update(bounds=(low, high)) or {self.name}.support.add(...)."
                 )
-
-    def _refuse_row(self, row: sp.csr_array, limit: float, mean: Array) -> NoReturn:
-        names = self._numbers.labels.names
-        terms = [f"{weight:+g}*xi[{names[at]!r}]" for at, weight in zip(row.indices, row.data, strict=True)]
-        shown = " ".join(terms[:_SHOWN]) + (" ..." if len(terms) > _SHOWN else "")
-        raise InputError(
-            f"{self._title}: the mean lies outside the support. {self.name}.support asks for {shown or 0} "
-            f"<= {limit:.10g}; the mean gives {(row @ mean)[0]:.10g}. Loosen that row or correct the mean."
-        )
 
     def _pprint_blockdata_components(self, ostream: Any, *options: Any) -> None:
         ostream.write("".join(f"{line}\n" for line in self._summary()))

@@ -59,9 +59,7 @@ class Sampling:
                 given["gamma1"], given["gamma2"] = gammas
         except ValueError as error:  # ours, or the estimator's own
             raise InputError(f"{title}: {error}") from error
-        if (
-            not labels.ordered
-        ):  # the estimates have an order, which the user's own unlabelled data cannot know
+        if not labels.ordered:  # the estimates have an order, but the user's unlabelled data cannot know it
             MomentData(labels).changed(title, {name: self.arguments[name] for name in stated})
         return Labels(labels.names), given
 

@@ -8,8 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import pyomo_odr as odr
-from pyomo_odr.components.covariance_input import FactorCovariance
-from pyomo_odr.components.moment_set import MomentSet
+from pyomo_odr import FactorCovariance, MomentSet
 
 NAMES = ["oil", "gas", "coal"]
 MEAN = np.array([1.0, 2.0, 3.0])
@@ -246,13 +245,6 @@ def test_a_large_matrix_does_not_excuse_a_local_fault():
     faulty[3, 7] = faulty[7, 3] = 1.02
     with pytest.raises(odr.ODRError, match=r"entries [37], [37]\."):
         declare(over=None, mean=np.zeros(900), covariance=faulty)
-
-
-def test_the_mean_may_lie_on_a_support_row_but_not_beyond():
-    price = declare(mean=[0.1, 0.2, 3])
-    assert moments(price, [1, 1, 0], [0.3]).support.room.tolist() == [0]
-    with pytest.raises(odr.ODRError, match=r"outside the support.*xi\['oil'\] \+1\*xi\['gas'\] <= 0.29"):
-        moments(price, [1, 1, 0], [0.29])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from sklearn.covariance import OAS, LedoitWolf
 
 import pyomo_odr as odr
-from pyomo_odr.components.moment_set import MomentSet
+from pyomo_odr import MomentSet
 
 NAMES = ["oil", "gas", "coal"]
 SAMPLES = np.random.default_rng(0).standard_normal((40, 3)) * [1, 2, 3] + [4, 5, 6]
