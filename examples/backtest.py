@@ -6,7 +6,7 @@
     python examples/backtest.py --scheduler tcp://HOST:8786    # a Dask cluster
 
 Each portfolio is long only, is chosen on one window of past returns, and is scored on the periods that
-follow. There are no trading costs. Needs tqdm and matplotlib, and dask[distributed] for a cluster.
+follow. There are no trading costs. Needs the extras data and plot, and dask[distributed] for a cluster.
 """
 
 import argparse
@@ -219,7 +219,9 @@ def time_order(labels, lines):
             if all(earlier < later for earlier, later in pairwise(times[::order])):
                 return order
     if readings:
-        at = next(at for at, (a, b) in enumerate(pairwise(readings[0]), 1) if a >= b)
+        times = readings[0]
+        rising = 2 * sum(a < b for a, b in pairwise(times)) >= len(times) - 1
+        at = next(at for at, (a, b) in enumerate(pairwise(times), 1) if a == b or (a < b) != rising)
         raise ValueError(f"line {lines[at]}: {labels[at]!r} is repeated or out of order; sort the periods")
     print(f"Periods such as {labels[0]!r} are taken to run from oldest to newest.", file=sys.stderr)
     return 1
@@ -304,7 +306,7 @@ def main(arguments=None):
             outcomes = backtest(returns, *settings, executor=executor)
         report(outcomes, options.level)
         plot(outcomes, options.plot)
-    except (OSError, ValueError, csv.Error) as error:
+    except (OSError, ValueError, csv.Error, odr.ODRError) as error:
         sys.exit(f"{options.csv or 'backtest'}: {error}")
     print(f"Saved {options.plot}")
 
