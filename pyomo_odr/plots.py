@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
     from pyomo_odr.components.worst_case import WorstCase
 
-_MOST_NAMED_ENTRIES = 30
+_MOST_NAMED_ENTRIES = 50
+_MOST_BARS = 100
+_LEGEND_COLUMNS = 4
+_MARKERS = {"upper": "v", "lower": "^"}  # each points at the optimum
 _MOST_ATOMS = 10  # as many as there are default colours
 _LEAST_WEIGHT = 1e-6  # a lighter atom can lie arbitrarily far out, and would set the scale
 
@@ -30,22 +33,32 @@ def plot_worst_case(worst_case: WorstCase, ax: Axes | None = None) -> Axes:
     present = np.flatnonzero(weights >= _LEAST_WEIGHT)
     shown = np.sort(present[np.argsort(-weights[present], kind="stable")[:_MOST_ATOMS]])
     entries, width = np.arange(len(deviation)), 0.8 / len(shown)
-    named = len(entries) <= _MOST_NAMED_ENTRIES
     for place, atom in enumerate(shown):
-        label = f"atom {atom}: probability {weights[atom]:.3g}"
-        if named:
+        label = f"{atom}: {weights[atom]:.3g}"
+        if len(entries) * len(shown) <= _MOST_BARS:
             ax.bar(entries - 0.4 + (place + 0.5) * width, shifts[atom], width, label=label)
         else:
-            ax.plot(entries, shifts[atom], ".", markersize=4, label=label)
-    if named:
-        names = [str(label).replace("$", r"\$") for label in worst_case.labels]
-        ax.set_xticks(entries, names, rotation=90 if len(names) * max(map(len, names)) > 60 else 0)
-    else:
-        ax.set_xlabel("entry, by position")
+            ax.plot(entries, shifts[atom], ".", markersize=6 if len(entries) <= 200 else 2, label=label)
+    _name_entries(ax, worst_case.labels)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(ylabel="standard deviations from the mean", title=f"Worst case: {worst_case.value:.6g}")
-    ax.legend(title=f"the {len(shown)} likeliest of {len(present)}" if len(shown) < len(present) else None)
+
+    # The legend gets a band of its own, since the atoms can fill the whole picture.
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + (high - low) * (0.12 + 0.08 * math.ceil(len(shown) / _LEGEND_COLUMNS)))
+    cut = f" (the {len(shown)} likeliest of {len(present)})" if len(shown) < len(present) else ""
+    ax.legend(title=f"atom: probability{cut}", loc="upper center", ncols=_LEGEND_COLUMNS, fontsize="small")
     return ax
+
+
+def _name_entries(ax: Axes, labels: Sequence[Any]) -> None:
+    if len(labels) > _MOST_NAMED_ENTRIES:
+        ax.set_xlabel("entry, by position")
+        return
+    names = [str(label).replace("$", r"\$") for label in labels]
+    crowded = len(names) * (1 + max(map(len, names))) > 65
+    size = "x-small" if len(names) > 30 else None
+    ax.set_xticks(range(len(names)), names, rotation=90 if crowded else 0, fontsize=size)
 
 
 def plot_convergence(results: Any, ax: Axes | None = None) -> Axes:
@@ -61,9 +74,10 @@ def plot_convergence(results: Any, ax: Axes | None = None) -> Axes:
     for side in ("upper", "lower"):
         bounds = [step[side] for step in history]
         label = f"{side} bound" + ("" if np.isfinite(bounds).any() else ": none proven")
-        ax.plot(seconds, _finite(bounds), marker="o", markersize=4, drawstyle="steps-post", label=label)
+        ax.plot(seconds, _finite(bounds), marker=_MARKERS[side], drawstyle="steps-post", label=label)
     gap = history[-1]["upper"] - history[-1]["lower"] if history else math.inf
-    ax.set(xlabel="seconds", ylabel="objective", title=f"Final gap: {gap:.2g}" if math.isfinite(gap) else "")
+    _scale_objective(ax)
+    ax.set(xlabel="seconds", title=f"Final gap: {gap:.2g}" if math.isfinite(gap) else "")
     ax.set_xlim(left=0)
     ax.legend()
     return ax
@@ -102,10 +116,11 @@ def plot_bounds(model: Any, dimensions: Iterable[int], ax: Axes | None = None, *
             bounds,
             color="C0" if family == "odr" else "C1",
             linestyle="-" if family == "odr" else "--",
-            marker="v" if side == "upper" else "^",
+            marker=_MARKERS[side],
             label=f"{family.upper()} {side} bound" + (f" (none{where})" if lacking else ""),
         )
-    ax.set(xlabel="dimension", ylabel="objective")
+    _scale_objective(ax)
+    ax.set_xlabel("dimension")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend()
     return ax
@@ -126,6 +141,15 @@ def _objective(model: Any) -> Any:
     if len(objectives) != 1:
         raise InputError(f"plot_bounds: the model has {len(objectives)} active objectives. Give it one.")
     return objectives[0]
+
+
+def _scale_objective(ax: Axes) -> None:
+    """Bounds that agree should look so, and not have their last digits magnified."""
+    low, high = ax.get_ylim()
+    middle, least = (low + high) / 2, 1e-3 * max(abs(low), abs(high))
+    if high - low < 2 * least:
+        ax.set_ylim(middle - least, middle + least)
+    ax.set_ylabel("objective")
 
 
 def _finite(values: list[float]) -> list[float]:
