@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import sys
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, ValuesView
 from decimal import Decimal
 from typing import Any, NoReturn
 
@@ -29,6 +29,11 @@ class UnsetParamError(InputError):
 def is_pandas(data: Any, kind: str) -> bool:
     """Whether `data` is a pandas Series or DataFrame, without importing pandas."""
     return isinstance(data, getattr(sys.modules.get("pandas"), kind, ()))
+
+
+def is_xarray(data: Any) -> bool:
+    """Whether `data` is an xarray with labels, which would be lost on reading it as an array."""
+    return hasattr(data, "to_pandas") and bool(getattr(data, "coords", None))
 
 
 def plain_label(label: Any) -> Label:
@@ -126,11 +131,16 @@ class Reader:
         self.live = self.live or param.mutable
         if not param.index_set().isfinite():
             return dict(param.sparse_items())
-        if param.default() is Param.NoValue:
-            for index in param.index_set():
-                if index not in param:
+        stored, found = param._data, {}  # indexing the Param itself is several times slower
+        for index in param.index_set():
+            item = stored.get(index)
+            if item is None:
+                if param.default() is Param.NoValue:
                     self._unset(f"{param.name}[{','.join(map(str, _parts(index)))}]", param.mutable)
-        return {index: param[index] for index in param.index_set()}
+                item = param[index]
+            held = item(exception=False) if type(item) is ParamData else None
+            found[index] = held if type(held) in (float, int) else item
+        return found
 
     def order(self, given: Iterable[Any], part: str = "label") -> list[int]:
         """Where each of the set's labels stands among those given."""
@@ -184,10 +194,12 @@ class Reader:
             self.refuse("has no labels, and over= has no order. Label the data, or give an ordered over=.")
 
     def keyed(self, data: Any) -> Any:
-        """An indexed Param as a dict, and a labelled xarray as pandas; anything else as it is."""
+        """An indexed Param as a dict, and a labelled xarray as pandas; other data means what it did."""
+        if sp.issparse(data):
+            return data.tocoo()  # the dictionary-of-keys format is a dict too, but its keys are positions
         if isinstance(data, IndexedComponent) and data.is_indexed():
             return self._param_values(data)
-        return data.to_pandas() if getattr(data, "coords", None) and hasattr(data, "to_pandas") else data
+        return data.to_pandas() if is_xarray(data) else data
 
     def vector(self, data: Any, blank: float | None = None, broadcast: bool = False) -> Array:
         """One number for each label. With `broadcast`, a scalar stands for all of them."""
@@ -317,6 +329,8 @@ def as_array(data: Any) -> np.ndarray:
         return np.ma.filled(data.astype(float), np.nan)
     if isinstance(data, np.ndarray):
         return np.asarray(data)
+    if isinstance(data, ValuesView):
+        data = list(data)
     if isinstance(data, list | tuple):
         kinds = set(map(type, data))
         if kinds <= {float, int, np.float64}:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, ValuesView
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.set import SetData
 
@@ -20,6 +21,7 @@ from pyomo_odr.components.labelled import (
     as_array,
     is_pandas,
     is_scalar,
+    is_xarray,
     labels_of,
     listed,
     plain_label,
@@ -57,7 +59,7 @@ def read_labels(title: str, over: Any, source: str = "over") -> Labels:
 
 
 def labels_from_mean(title: str, mean: Any) -> Labels:
-    labels: Iterable[Any] | None = labels_of(mean.to_pandas() if hasattr(mean, "coords") else mean)
+    labels: Iterable[Any] | None = labels_of(mean.to_pandas() if is_xarray(mean) else mean)
     if labels is None:
         shape = as_array(mean).shape
         if len(shape) > 1:
@@ -137,10 +139,7 @@ def _read_argument(reader: Reader, argument: Any, previous: Any) -> Any:
 def _read_bounds(reader: Reader, bounds: Any) -> tuple[Array, Array]:
     bounds = (None, None) if bounds is None else bounds
     is_pair = isinstance(bounds, tuple | list | np.ndarray) and not is_scalar(bounds) and len(bounds) == 2
-    # With two entries, a list of pairs has the shape of (low, high) and would be misread.
-    if not is_pair or (
-        type(bounds) is list and all(type(side) is tuple and len(side) == 2 for side in bounds)
-    ):
+    if not is_pair or _could_be_two_pairs(bounds):
         reader.refuse(
             "must be the tuple (low, high), each a number, a vector or None. For a list of pairs, "
             "pass tuple(zip(*pairs))."
@@ -158,14 +157,23 @@ def _read_bounds(reader: Reader, bounds: Any) -> tuple[Array, Array]:
     return frozen(low), frozen(high)
 
 
+def _could_be_two_pairs(bounds: Any) -> bool:
+    """With two entries, a list of pairs has the shape of (low, high) and would be misread."""
+    if isinstance(bounds, list):
+        return all(isinstance(side, tuple | list) and len(side) == 2 for side in bounds)
+    return isinstance(bounds, np.ndarray) and bounds.shape == (2, 2)
+
+
 def _snapshot(data: Any) -> Any:
     """A copy of the user's containers that still refers to the Params in them."""
     if isinstance(data, FactorCovariance):
         return FactorCovariance(_snapshot(data.loadings), _snapshot(data.specific))
+    if sp.issparse(data):
+        return data.copy()
     if isinstance(data, Mapping):
         return {key: _snapshot(item) for key, item in data.items()}
-    if isinstance(data, list | tuple):
-        return (list if isinstance(data, list) else tuple)(map(_snapshot, data))
+    if isinstance(data, list | tuple | ValuesView):
+        return (tuple if isinstance(data, tuple) else list)(map(_snapshot, data))
     if is_pandas(data, "DataFrame") and (data.dtypes == np.dtype(object)).any():
         return {label: _snapshot(row) for label, row in data.iterrows()}
     if is_pandas(data, "Series"):  # a deep copy of pandas would not follow a clone to its own Params

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pyomo.core import ConstraintList, ModelComponentFactory, Set, Var
+from pyomo.core import ConstraintList, ModelComponentFactory, Reals, Set, Var
 from pyomo.core.base.set import SetData
 
 from pyomo_odr.backends.program import Array
@@ -147,7 +147,10 @@ class MomentSetData(DeclaredData):
         return self._last_moments
 
     def _require_free_entries(self) -> None:
-        for entry in self.xi.values():
+        for entry in self.xi._data.values():
+            # The public `bounds` is slow enough to show in the time of a whole solve.
+            if entry._lb is None and entry._ub is None and entry._domain is Reals and not entry._fixed:
+                continue
             if entry.fixed:
                 raise InputError(
                     f"{self._title}: '{entry.name}' is fixed, but it is random. Unfix it; to make an entry "

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_odr import estimation
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.base import is_function
 from pyomo_odr.components.covariance_input import FactorCovariance
-from pyomo_odr.components.labelled import Labels, Reader, as_array, is_pandas, labels_of
+from pyomo_odr.components.labelled import Labels, Reader, as_array, is_pandas, is_xarray, labels_of
 from pyomo_odr.components.moment_data import MomentData, read_labels
 from pyomo_odr.errors import InputError
 
@@ -145,7 +146,9 @@ def read_samples(title: str, data: Any, over: Any, drop: bool) -> tuple[Labels, 
 
 def _columns(title: str, data: Any) -> tuple[list[Any] | None, list[np.ndarray], Any]:
     """A table's column labels (if it has any), its columns, and its row labels."""
-    if hasattr(data, "coords"):  # xarray
+    if sp.issparse(data):
+        data = data.toarray()
+    if is_xarray(data):
         data = data.to_pandas()
     if is_pandas(data, "Series"):
         data = data.to_frame()
@@ -166,7 +169,7 @@ def _columns(title: str, data: Any) -> tuple[list[Any] | None, list[np.ndarray],
                     "length, or a DataFrame."
                 )
         return list(data), columns, range(len(columns[0]) if columns else 0)
-    table = data.toarray() if hasattr(data, "toarray") else as_array(data)
+    table = as_array(data)
     if table.ndim == 1 and table.dtype.kind in "biuf":
         table = table[:, None]
     if table.ndim != 2:

@@ -53,6 +53,7 @@ def with_params(mutable=True):
         [1, 2, 3],
         (1.0, 2, np.float32(3)),
         range(1, 4),
+        SERIES.to_dict().values(),
         SERIES[::-1],
         SERIES[::-1].astype("Int64"),
         SERIES[::-1].to_dict(),
@@ -69,8 +70,8 @@ def test_every_form_of_vector(mean, mutable):
     [
         SIGMA.tolist(),
         np.asfortranarray(SIGMA),
-        sp.coo_matrix(SIGMA),
-        sp.csc_array(SIGMA),
+        *(sp.coo_array(SIGMA).asformat(form) for form in ("coo", "csc", "bsr", "dia", "dok", "lil")),
+        sp.dok_matrix(SIGMA),
         FRAME.iloc[[2, 0, 1], [1, 0, 2]],
         FRAME.iloc[::-1, ::-1].to_dict(),
         FRAME.iloc[::-1].stack(),
@@ -79,7 +80,7 @@ def test_every_form_of_vector(mean, mutable):
         {(a, b): value for (a, b), value in PAIRS.items() if a <= b},
         lambda m: m.sigma,
         FactorCovariance(LOADINGS, SPECIFIC),
-        FactorCovariance(sp.csr_array(LOADINGS), SPECIFIC.tolist()),
+        FactorCovariance(sp.dok_array(LOADINGS), SPECIFIC.tolist()),
         FactorCovariance(FACTORS[::-1], pd.Series(SPECIFIC, NAMES).sort_index()),
         FactorCovariance(BY_FACTOR, SPECIFIC),
         FactorCovariance(dict(zip(NAMES[::-1], LOADINGS[::-1], strict=True)), SPECIFIC),
@@ -187,9 +188,9 @@ def changed(array, at, value):
         ({"bounds": ([0, 5, 0], 4)}, r"bounds\['gas'\] are crossed"),
         ({"bounds": ([0, np.nan, 0], None)}, r"\['gas'\] is NaN"),
         ({"bounds": [(0, 9)] * 3}, "list of pairs"),
-        (
-            {"over": None, "mean": [1, 6], "covariance": np.eye(2), "bounds": [(0, 5), (2, 9)]},
-            "list of pairs",
+        *(
+            ({"over": None, "mean": [1, 6], "covariance": np.eye(2), "bounds": pairs}, "list of pairs")
+            for pairs in ([(0, 5), (2, 9)], [[0, 5], [2, 9]], np.array([[0, 5], [2, 9]]))
         ),
         ({"gamma1": -0.1}, "gamma1 is -0.1"),
         ({"gamma2": np.inf}, "gamma2 is inf"),

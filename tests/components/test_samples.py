@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+import scipy.sparse as sp
 from sklearn.covariance import OAS, LedoitWolf
 
 import pyomo_odr as odr
@@ -26,6 +27,8 @@ def estimate(data, *indexes, **arguments):
     [
         SAMPLES,
         SAMPLES.tolist(),
+        sp.coo_array(SAMPLES),
+        sp.dok_array(SAMPLES),
         TABLE[NAMES[::-1]],
         TABLE[NAMES[::-1]].astype("Float64"),
         TABLE[NAMES[::-1]].astype(object),
