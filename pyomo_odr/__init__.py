@@ -1,6 +1,6 @@
 """Moment-based distributionally robust optimisation for Pyomo. Importing it registers every plugin."""
 
-from pyomo_odr import solvers  # noqa: F401
+from pyomo_odr import solvers, transforms  # noqa: F401
 from pyomo_odr.backends import register_backend
 from pyomo_odr.components.chance import ChanceConstraint
 from pyomo_odr.components.covariance_input import FactorCovariance

@@ -36,8 +36,8 @@ class Monomials:
         return len(self.value)
 
     def __getitem__(self, chosen: Mask | Indices | slice) -> Monomials:
-        row, low, high, value = (part[chosen] for part in (self.row, self.low, self.high, self.value))
-        return replace(self, row=row, low=low, high=high, value=value)
+        row, low, high = (part[chosen] for part in (self.row, self.low, self.high))
+        return replace(self, row=row, low=low, high=high, value=self.value[chosen])
 
     def joined(self, other: Monomials) -> Monomials:
         parts = ("row", "low", "high", "value")

@@ -19,8 +19,6 @@ from pyomo_odr.components.term import TermData
 from pyomo_odr.core.problem import Moments, Term
 from pyomo_odr.errors import InputError
 
-MEAN_TOLERANCE = 1e-9  # how far the mean may lie outside a support row, relative to the row's terms
-
 
 class TermReader:
     """Terms that use the same set share one `Moments`."""
@@ -96,11 +94,11 @@ class TermReader:
         code = np.where(found.low < 0, first - found.low + 1, 0)
         body = affine(found.row, code, found.value, (len(constraints), size))
         at_mean = body(mean)
-        slack = MEAN_TOLERANCE * (abs(body.matrix) @ abs(mean) + abs(body.constant))
+        slack = moment_set._slack(body.matrix) + 1e-12 * abs(body.constant)
         for i in np.flatnonzero((at_mean > high + slack) | (at_mean < low - slack))[:1]:
             raise InputError(
-                f"{found.title(i)} excludes the mean: there its body is {at_mean[i]:.10g}, outside "
-                f"[{low[i]:.10g}, {high[i]:.10g}]. Widen the row, or change the mean."
+                f"{found.title(i)} puts the mean outside the support: there its body is {at_mean[i]:.10g}, "
+                f"not in [{low[i]:.10g}, {high[i]:.10g}]. Widen the row, or change the mean."
             )
         varies = np.diff(body.matrix.indptr) > 0
         above, below = np.flatnonzero(varies & np.isfinite(high)), np.flatnonzero(varies & np.isfinite(low))

@@ -120,7 +120,7 @@ class Walker:
             code = self.symbols.codes.get(id(node)) or self.symbols.add(node)
             self._emit(partner, code, scale if code else scale * number(node))
         elif isinstance(node, nodes.ProductExpression):
-            self._multiply(*node.args, scale, partner)
+            self._multiply(node.arg(0), node.arg(1), scale, partner)
         elif isinstance(node, nodes.SumExpression):
             self._tasks.append((node.args, scale, partner))
         elif isinstance(node, nodes.NegationExpression):

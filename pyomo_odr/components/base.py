@@ -40,6 +40,19 @@ class DeclaredData(BlockData):
         """How messages name this member: "MomentSet 'price[2]'"."""
         return f"{self.parent_component()._kind} '{self.name}'"
 
+    def _state(self) -> str:
+        """What `display` says of this member."""
+        return f"Active={self.active}"
+
+    def display(self, filename: Any = None, ostream: Any = None, prefix: str = "") -> None:
+        """Print one line, and then the variables of a transformation."""
+        if filename is not None:
+            with open(filename, "w") as file:
+                return self.display(ostream=file, prefix=prefix)
+        print(f"{prefix}{self.parent_component()._kind} {self.name} : {self._state()}", file=ostream)
+        for block in self.component_objects(Block, active=True, descend_into=False):
+            block.display(ostream=ostream, prefix=prefix + "  ")
+
 
 class Declared(Block):
     """The container. Any argument may be a function `f(parent_block, *index)`."""
@@ -81,7 +94,7 @@ class Declared(Block):
 
     @classmethod
     def _checked(cls, keywords: dict[str, Any]) -> dict[str, Any]:
-        parameters = _parameters(cls._ComponentDataClass)
+        parameters = _parameters(cls._ComponentDataClass._build)
         rule = keywords.pop("rule", None)
         if rule is not None:
             if cls._rule_argument is None:
@@ -101,7 +114,7 @@ class Declared(Block):
         return keywords
 
     def construct(self, data: Any = None) -> None:
-        if self._constructed:
+        if self.is_constructed():
             return
         self._constructed = True
         try:
@@ -117,6 +130,14 @@ class Declared(Block):
             raise
         if not self.is_indexed():
             self._arguments = None  # no further member can be asked for, so copies need not carry them
+
+    def display(self, filename: Any = None, ostream: Any = None, prefix: str = "") -> None:
+        """Print each member."""
+        if filename is not None:
+            with open(filename, "w") as file:
+                return self.display(ostream=file, prefix=prefix)
+        for member in self.values():
+            member.display(ostream=ostream, prefix=prefix)
 
     def _getitem_when_not_present(self, index: Any) -> DeclaredData:
         member = None if self._arguments is None else self._declare(index)
@@ -154,5 +175,5 @@ def is_function(argument: Any) -> bool:
 
 
 @functools.cache
-def _parameters(data_class: type[DeclaredData]) -> Mapping[str, inspect.Parameter]:
-    return dict(list(inspect.signature(data_class._build).parameters.items())[1:])
+def _parameters(build: Callable[..., None]) -> Mapping[str, inspect.Parameter]:
+    return dict(list(inspect.signature(build).parameters.items())[1:])

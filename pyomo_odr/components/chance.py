@@ -40,13 +40,13 @@ class ChanceConstraintData(TermData):
             return []
         if row is Constraint.Infeasible:
             return [(1.0, 0.0)]
-        if _is_range(row):
-            return [row[:2], row[1:]]
-        if isinstance(row, EqualityExpression):
+        if _is_equality(row):
             raise InputError(
                 f"{self._title}: row {position} is an equality, which a random quantity cannot be held to. "
                 "Give it a range, with pyo.inequality(low, body, high)."
             )
+        if _is_range(row):
+            return [row[:2], row[1:]]
         if not isinstance(row, InequalityExpression | RangedExpression):
             raise InputError(f"{self._title}: row {position} is {describe(row)}. Give a Pyomo inequality.")
         if any(row.strict) if isinstance(row.strict, tuple) else row.strict:
@@ -62,6 +62,14 @@ def _is_range(row: Any) -> bool:
         and is_numeric(row[1])
         and all(side is None or is_numeric(side) for side in row)
     )
+
+
+def _is_equality(row: Any) -> bool:
+    """A range between equal ends is one too."""
+    if not _is_range(row) and not isinstance(row, RangedExpression):
+        return isinstance(row, EqualityExpression)
+    low, _, high = row if isinstance(row, tuple) else row.args
+    return low == high if isinstance(low, Real) and isinstance(high, Real) else low is high is not None
 
 
 def _is_absent(side: Any, infinity: float) -> bool:

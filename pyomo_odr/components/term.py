@@ -37,6 +37,9 @@ class TermData(DeclaredData):
 
         return evaluate(self)
 
+    def _state(self) -> str:
+        return f"Value={self._value}"
+
     @property
     def _listed(self) -> Expression:
         listed = self.component(self._listed_as)
@@ -71,7 +74,7 @@ class TermData(DeclaredData):
         if not 0 < number < 1:
             hint = f" Write {number:g} % as {number / 100:g}." if 1 < number < 100 else ""
             raise InputError(
-                f"{self._title}: {name} is {number}, but must lie strictly between 0 and 1.{hint}"
+                f"{self._title}: {name} is {number:.12g}, but must lie strictly between 0 and 1.{hint}"
             )
         return float(number)
 

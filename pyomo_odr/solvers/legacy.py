@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from pyomo.common.collections import Bunch
@@ -58,8 +60,7 @@ class LegacySolver:
             gap = float(report.outcome.upper - report.outcome.lower)
             if settings["load_solutions"]:
                 report.solution.load()
-                pipeline.load_suffixes(report.solution)
-                _record(model, status, gap)
+                _record(model, status, gap, pipeline.load_suffixes(report.solution))
             else:
                 _attach(results, report.solution, status, gap, bool(keywords.get("symbolic_solver_labels")))
         return results
@@ -126,18 +127,19 @@ class LegacyConic(LegacySolver):
     name = "odr_conic"
 
 
-def _record(model: Any, status: SolutionStatus, gap: float) -> None:
+def _record(model: Any, status: SolutionStatus, gap: float, duals: Mapping[Any, float]) -> None:
     """Note the solution in `model.solutions`, from which `store_to` and the `pyomo` command write results."""
     if not hasattr(model, "solutions"):
         return
     model.solutions.clear()
     # `store_to` reads the values from the model, and fails on a variable that has none.
-    if all(
-        member.value is not None for variable in model.component_objects(Var) for member in variable.values()
-    ):
-        solution = ModelSolution()
-        solution.status, solution.gap = status, gap
-        model.solutions.solutions.append(solution)
+    for variable in model.component_objects(Var):
+        if None in map(operator.attrgetter("value"), variable._data.values()):
+            return
+    solution = ModelSolution()
+    solution.status, solution.gap = status, gap
+    solution._entry["constraint"] = {id(row): (row, {"Dual": dual}) for row, dual in duals.items()}
+    model.solutions.solutions.append(solution)
 
 
 class _TermLoader:

@@ -109,8 +109,9 @@ def _check_fit(solver: str, extraction: Extraction, options: Options) -> None:
         )
 
 
-def load_suffixes(solution: Solution) -> None:
-    """Fill in `dual`. Any other imported Suffix is emptied, since it described the point before."""
+def load_suffixes(solution: Solution) -> dict[Any, float]:
+    """Fill in `dual`, and return what it got. Any other imported Suffix described the point before."""
+    loaded: dict[Any, float] = {}
     for suffix in solution.extraction.model.component_objects(Suffix, active=True):
         if not suffix.import_enabled():
             continue
@@ -119,6 +120,8 @@ def load_suffixes(solution: Solution) -> None:
             logger.warning("This solve gives no values for the Suffix '%s'.", suffix.name)
         suffix.clear()
         suffix.update(duals or {})
+        loaded.update(duals or {})
+    return loaded
 
 
 @functools.cache
