@@ -35,6 +35,7 @@ class TermOutcome:
     distribution: Distribution | None = None  # the one behind the lower bound
     multipliers: Array | None = None  # λ behind the upper bound, K × rows of `Moments.support`
     variables: dict[str, Array] = field(default_factory=dict)  # a transformed term's own, by name
+    chosen: bool = False  # whether the solve chose a transformed term's basis
 
 
 @dataclass(frozen=True, eq=False)

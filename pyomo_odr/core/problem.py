@@ -129,6 +129,11 @@ class Form(enum.Enum):
     def overstates(self) -> bool:
         return self in (Form.PCA_UPPER, Form.ODR_UPPER)
 
+    @property
+    def optimised(self) -> bool:
+        """Whether `odr_admm` may choose its directions."""
+        return self in (Form.ODR_LOWER, Form.ODR_UPPER, Form.ODR_LOWER_REVISITED)
+
 
 @dataclass(frozen=True, eq=False)
 class Term:

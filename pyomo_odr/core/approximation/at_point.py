@@ -1,0 +1,152 @@
+"""The values of the forms, and of their variables, at a given decision."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.approximation.written import alone_at, declared, solve_written
+from pyomo_odr.core.covariance import DenseCovariance
+from pyomo_odr.core.directions import extended, with_any
+from pyomo_odr.core.formulations.forms import dimension_of, is_upper
+from pyomo_odr.core.formulations.pieces import pieces_at
+from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
+from pyomo_odr.core.problem import Affine, Mask, Moments, Problem, Term
+from pyomo_odr.core.run import Run, Stop
+from pyomo_odr.core.subspaces import leading_basis
+
+_LEAST_PRICE = 1e-3  # the solver leaves the column of a term that matters less too far above its value
+_ROUNDING = 1e-11
+
+
+def slack_terms(problem: Problem, outcome: Outcome) -> Mask:
+    """The terms that the objective may not have pressed down to their values."""
+    prices = problem.cost
+    if outcome.duals is not None:
+        prices = prices - problem.inequalities.matrix.T @ outcome.duals.inequalities
+    return prices[[term.column for term in problem.terms]] < _LEAST_PRICE
+
+
+def solve_alone(term: Term, point: Array, run: Run) -> Outcome | None:
+    """The point with this term's own columns at their best, if that can be proven."""
+    outcome = solve_written(alone_at(term, point), run.nested(rel_gap=min(run.options.rel_gap, 1e-6)))
+    if outcome.ending in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
+        raise Stop(outcome.ending)
+    return outcome if outcome.point is not None and np.isfinite(outcome.upper) else None
+
+
+def tightened(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
+    """Give each slack term its value, and each form that was solved as a term its variables."""
+    if outcome.point is None:
+        return outcome
+    point, found = outcome.point, list(outcome.terms)
+    try:
+        for index, (term, slack) in enumerate(zip(problem.terms, slack_terms(problem, outcome), strict=True)):
+            if slack or (term.form and not found[index].variables):
+                alone = solve_alone(term, point, run)
+                if alone is not None and alone.point is not None:
+                    point, found[index] = _lowered(term, point, alone.point), alone.terms[0]
+    except (Stop, KeyboardInterrupt):
+        pass  # the bounds are proven already, and the remaining columns err on the safe side
+    return replace(outcome, point=point, terms=tuple(found))
+
+
+def adopted(problem: Problem, exact: Outcome, run: Run) -> Outcome | None:
+    """The declared problem's solution as a point of the model, if no form need exceed its term there.
+
+    The lower forms keep their bases, and each upper form gets the span of its slopes. The bounds are still
+    those of `exact`, and the caller knows whether the lower one holds for the model.
+    """
+    if exact.point is None:
+        return None
+    point, found = exact.point, list(exact.terms)
+    for index, (term, slack) in enumerate(zip(problem.terms, slack_terms(problem, exact), strict=True)):
+        if term.form is None and not slack:
+            continue
+        if is_upper(term):
+            multipliers = found[index].multipliers
+            if slack and len(term.moments.support):  # the search had no reason to choose them well
+                alone = solve_alone(declared(term), point, run)
+                if alone is not None and alone.point is not None:
+                    point, multipliers = _lowered(term, point, alone.point), alone.terms[0].multipliers
+            assert multipliers is not None
+            alone = _upper_at(term, point, multipliers, run)
+        else:
+            alone = solve_alone(term, point, run)
+        if alone is None or alone.point is None:
+            return None
+        point, found[index] = _lowered(term, point, alone.point), alone.terms[0]
+    return replace(exact, point=point, terms=tuple(found))
+
+
+def whitened_slopes(term: Term, point: Array, multipliers: Array | None) -> Array:
+    """LᵀZ, width × K."""
+    slopes = term.slopes_at(point) if multipliers is None else pieces_at(term, point, multipliers)[1]
+    return term.moments.covariance.project(slopes)
+
+
+def theoretical_gap(term: Term, point: Array, found: TermOutcome) -> float:
+    """The paper's bound on how far the term exceeds its lower form, from a solution of that form."""
+    if term.moments.certain:
+        return 0.0
+    assert found.basis is not None and found.multipliers is not None
+    levels, _ = pieces_at(term, point, found.multipliers)
+    missed = (found.basis @ found.variables["q"])[:, None] - whitened_slopes(term, point, found.multipliers)
+    spread = term.moments.gamma2 / 4 * float(np.square(missed).sum())
+    room = float(found.variables["s"] - levels.max())
+    return spread / room if spread**0.5 < room else 2 * spread**0.5 - room
+
+
+def _lowered(term: Term, point: Array, solved: Array) -> Array:
+    """A column that was proven already must not rise by a solver's tolerance, and break a constraint."""
+    solved = solved.copy()
+    solved[term.column] = min(solved[term.column], point[term.column])
+    return solved
+
+
+def _upper_at(term: Term, point: Array, multipliers: Array, run: Run) -> Outcome | None:
+    """Solve the upper form inside the span of the slopes, where it has K dimensions at most."""
+    levels, _ = pieces_at(term, point, multipliers)
+    slopes, dimension = whitened_slopes(term, point, multipliers), dimension_of(term)
+    frame = leading_basis(slopes, tolerance=_ROUNDING)
+    frame = with_any(term.moments.covariance, frame, max(1, frame.shape[1]))
+    size, base = np.linalg.norm(slopes, 2) or 1.0, levels.max()
+    inside = frame.T @ slopes / size
+    rank = len(inside)
+    basis = np.eye(rank)
+    if rank > dimension:  # q takes up what the pieces share, so B must hold their differences
+        basis = leading_basis(inside - inside[:, :1], tolerance=_ROUNDING)
+        if basis.shape[1] > dimension:
+            return None
+        basis = extended(basis, np.eye(rank), dimension)
+
+    def constants(values: Array) -> Affine:
+        return Affine(sp.csr_array((values.size, 1)), values.ravel())
+
+    gammas = term.moments.gamma1, term.moments.gamma2
+    moments = Moments(
+        np.zeros(rank), DenseCovariance(np.eye(rank)), *gammas, sp.csr_array((0, rank)), np.zeros(0)
+    )
+    small = Term(term.name, moments, constants((levels - base) / size), constants(inside.T), 0)
+    small = replace(small, form=term.form, basis=basis, dimension=basis.shape[1])
+    solved = solve_alone(small, np.zeros(1), run)
+    if solved is None or solved.point is None:
+        return None
+    value = base + size * solved.point[0]
+    if value > point[term.column] + 1e-7 * max(size, abs(value)):
+        return None
+
+    padding, values = dimension - basis.shape[1], solved.terms[0].variables
+    variables = {
+        "s": base + size * values["s"],
+        "q": size * frame @ values["q"],
+        "u": size * np.pad(values["u"], ((0, 0), (0, padding))),
+        "Q": size * np.pad(values["Q"], (0, padding)),
+    }
+    point = point.copy()
+    point[term.column] = value
+    whole = with_any(term.moments.covariance, frame @ basis, dimension)
+    return replace(solved, point=point, terms=(TermOutcome(whole, None, multipliers, variables),))

@@ -1,0 +1,3 @@
+"""The dro.* transformations. Importing this package registers them."""
+
+from pyomo_odr.transforms import plugins  # noqa: F401

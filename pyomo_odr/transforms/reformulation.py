@@ -1,0 +1,118 @@
+"""The block that a transformation adds to a term."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core import NonNegativeReals, RangeSet, Reals, Var
+from pyomo.core.base.block import ScalarBlock
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.bridge.terms import read_alone
+from pyomo_odr.components.term import TermData
+from pyomo_odr.core.directions import completed
+from pyomo_odr.core.formulations.forms import is_reduced
+from pyomo_odr.core.outcome import TermOutcome
+from pyomo_odr.core.problem import Form, Term
+from pyomo_odr.errors import InputError
+from pyomo_odr.transforms.outline import MEANINGS, ConicConstraint, Outline, outline_of
+from pyomo_odr.transforms.subspace import Subspace, read_subspace
+
+_MOST_AT_ONCE = 50_000  # a larger Var gets its members from a solve, which may yet be refused as too large
+
+
+class Reformulation(ScalarBlock):
+    """A term's variables and cones in one form. Deactivate or delete it to have the term as declared.
+
+    Attributes:
+        form: Its `value` is the name of the transformation.
+    """
+
+    form: Form
+    _subspace: Subspace
+    _outline: Outline
+
+    @property
+    def directions(self) -> Array | None:
+        """The displacements L·B (m × r) that `odr_conic` would use now; None for an exact form."""
+        arrays = completed(self._formed(read_alone(self.parent_block())[0]))
+        return None if arrays.basis is None else np.asarray(arrays.moments.covariance.colour(arrays.basis))
+
+    def apply(self, arrays: Term) -> Term:
+        """The term's arrays, as declared for the present data, in this form."""
+        if not self.active:
+            return arrays
+        self._require_unedited()
+        return self._formed(arrays)
+
+    def load(self, arrays: Term, found: TermOutcome) -> None:
+        """Fill in the variables, and stand at the directions that they belong to."""
+        outline = outline_of(arrays)
+        if outline != self._outline:  # an update changed the rank or the support
+            self._declare(outline)
+        if not found.variables:  # a limit came before this form was solved
+            for variable in self.component_data_objects(Var):
+                variable.set_value(None)
+            return
+        for variable in self.component_objects(Var):
+            name = variable.local_name
+            values = np.ravel(found.multipliers if name == "multipliers" else found.variables[name])
+            for index, value in zip(variable.index_set(), values.tolist(), strict=True):
+                variable[index].set_value(value, skip_validation=True)
+        if found.chosen and found.basis is not None:
+            self._subspace = self._subspace.moved_to(arrays.moments.covariance.colour(found.basis))
+
+    def _formed(self, arrays: Term) -> Term:
+        if not is_reduced(self.form):
+            return replace(arrays, form=self.form)
+        basis = self._subspace.leading(self.parent_block(), arrays)
+        return replace(arrays, form=self.form, basis=basis, dimension=self._subspace.dimension_for(arrays))
+
+    def _declare(self, outline: Outline) -> None:
+        for component in list(self.component_objects(descend_into=False)):
+            self.del_component(component)
+        self._outline = outline
+        for name, shape in outline.shapes.items():
+            variable = Var(
+                *(RangeSet(0, size - 1) for size in shape),
+                domain=NonNegativeReals if name == "multipliers" else Reals,
+                dense=math.prod(shape) <= _MOST_AT_ONCE,
+                doc=MEANINGS[name],
+            )
+            self.add_component(name, variable)
+        if outline.blocks:
+            sides = enumerate(map(range, outline.blocks))
+            self.T = Var([(at, i, j) for at, side in sides for i in side for j in side], doc=MEANINGS["T"])
+        for name, cones in outline.cones.items():
+            self.add_component(name, ConicConstraint(cones))
+
+    def _require_unedited(self) -> None:
+        """The solvers write the form afresh, so they would not see an edit."""
+        remedy = "The solvers write the form themselves: constrain the model's own variables instead."
+        own = {*self._outline.shapes, *self._outline.cones, *(["T"] if self._outline.blocks else [])}
+        for name in sorted(own.symmetric_difference(self.component_map())):
+            raise InputError(f"'{name}' was added to or deleted from '{self.name}'. {remedy}")
+        for variable in self.component_data_objects(Var):
+            # The public `bounds` would take ten times as long.
+            bounded = variable._lb is not None or variable._ub is not None
+            if variable.fixed or bounded or variable.domain not in (Reals, NonNegativeReals):
+                raise InputError(
+                    f"'{variable.name}' was fixed, bounded or given a domain. Undo that. {remedy}"
+                )
+
+
+def reformulation_of(term: TermData, form: Form, dimension: Any, directions: Any) -> Reformulation:
+    """Check the options and build the block, which is not yet part of the term."""
+    arrays, reader = read_alone(term)
+    arrays, subspace = replace(arrays, form=form), Subspace()
+    if is_reduced(form):
+        variables = reader.symbols.variables
+        subspace = read_subspace(term, arrays, reader.set_of[term], variables, dimension, directions)
+    notation = ", where L L' is the covariance" + (" and L B the directions" if is_reduced(form) else "")
+    block = Reformulation(concrete=True, doc=form.value + notation)
+    block.form, block._subspace = form, subspace
+    block._declare(outline_of(replace(arrays, dimension=subspace.dimension_for(arrays))))
+    return block
