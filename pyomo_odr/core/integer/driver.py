@@ -1,4 +1,4 @@
-"""Run the integer methods until the gap closes."""
+"""Run the outer approximation until the gap closes, and say how it ended."""
 
 from __future__ import annotations
 
@@ -7,22 +7,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_odr.core.integer.incumbent import Incumbent, stop_at_limit
-from pyomo_odr.core.integer.lifting import without_objective
+from pyomo_odr.core.integer.incumbent import Incumbent
 from pyomo_odr.core.integer.master import Master
 from pyomo_odr.core.integer.outer import OuterApproximation
+from pyomo_odr.core.integer.rewrites import without_objective
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.run import Run, Stop, ending_of
+
+_WHOLE = 1e-9  # a bound this near a whole number admits it
 
 
 def solve_integer(problem: Problem, run: Run) -> Outcome:
     """Solve the declared problem, ignoring each term's form. It must be scaled.
 
-    Limits and Ctrl-C end in an outcome. Its point comes from the search at fixed integers.
+    Limits and Ctrl-C end in an outcome. An iteration is one MILP, with the continuous solves at its points.
     """
-    lower = np.where(problem.integer, np.ceil(problem.lower - 1e-9), problem.lower)
-    upper = np.where(problem.integer, np.floor(problem.upper + 1e-9), problem.upper)
+    lower = np.where(problem.integer, np.ceil(problem.lower - _WHOLE) + 0.0, problem.lower)
+    upper = np.where(problem.integer, np.floor(problem.upper + _WHOLE), problem.upper)
     if (lower > upper).any():
         message = "An integer variable has no whole number between its bounds."
         return Outcome(Ending.INFEASIBLE, math.inf, math.inf, message=message)
@@ -38,15 +40,24 @@ def _close_gap(incumbent: Incumbent) -> Ending:
     run = incumbent.run
     run.check_limits()
     master = Master(incumbent)
-    bound = master.relax()
-    if bound is None:
-        found = stop_at_limit(solve_integer(without_objective(incumbent.problem), run.nested()))
-        incumbent.offer_lower(found.lower if found.ending is Ending.INFEASIBLE else -math.inf)
-        return found.ending if found.point is None else Ending.UNBOUNDED
-    incumbent.offer_lower(bound)
+    if master.unbounded:
+        return _unbounded_if_feasible(incumbent)
     outer = OuterApproximation(master)
     while not (incumbent.closed or outer.exhausted):
         run.check_limits()
-        outer.step()
-        incumbent.record()
+        try:
+            outer.step()
+        finally:
+            incumbent.record()
     return Ending.STALLED
+
+
+def _unbounded_if_feasible(incumbent: Incumbent) -> Ending:
+    """The relaxation has an improving ray, which any integer point can follow."""
+    run = incumbent.run
+    found = solve_integer(
+        without_objective(incumbent.problem), run.nested(max_iterations=run.options.max_iterations)
+    )
+    if found.ending is Ending.INFEASIBLE:
+        incumbent.offer_lower(math.inf)
+    return found.ending if found.point is None else Ending.UNBOUNDED

@@ -20,8 +20,10 @@ _STATUS = {
     "kUnbounded": Status.UNBOUNDED,
     "kUnboundedOrInfeasible": Status.UNBOUNDED,
     "kTimeLimit": Status.LIMIT,
+    "kSolutionLimit": Status.LIMIT,  # nodes
     "kInterrupt": Status.LIMIT,
 }
+_HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 EXTRA = {}
 
 
@@ -58,17 +60,23 @@ def solve_with_highs(milp: Milp) -> MilpSolution:
 
 
 def _options(milp: Milp) -> dict[str, Any]:
-    return {
+    options = {
         "output_flag": False,
         "threads": 1,
         "time_limit": math.inf if milp.time_limit is None else max(float(milp.time_limit), 0.0),
         "objective_bound": float(milp.cutoff),
         "mip_abs_gap": float(milp.abs_gap),
-        "mip_rel_gap": float(milp.rel_gap),
+        "mip_rel_gap": 0.0,
         "mip_feasibility_tolerance": 1e-7,
         "mip_improving_solution_save": True,
-        **EXTRA,
+        "small_matrix_value": 1e-12,  # smaller entries are dropped
     }
+    if milp.node_limit is not None:
+        options["mip_max_nodes"] = min(milp.node_limit, 2**31 - 1)
+    if not milp.heuristics:
+        options |= {f"mip_heuristic_run_{name}": False for name in _HEURISTICS}
+        options |= {"mip_allow_restart": False, "mip_pscost_minreliable": 1}
+    return options | EXTRA
 
 
 def _run(highs: Any) -> bool:

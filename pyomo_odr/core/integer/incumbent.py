@@ -1,39 +1,39 @@
-"""The best point so far, and what is proven of every assignment of the integer variables that was tried."""
+"""The best point and the best bound so far."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.integer.lifting import fixed_at
+from pyomo_odr.core.bounds import Bounds
+from pyomo_odr.core.integer.rewrites import fixed_at
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.run import Run, Stop
 from pyomo_odr.core.search import search
 
-_LIMITS = (Ending.TIME_LIMIT, Ending.INTERRUPTED)
+_GRACE = 0.5  # seconds past a limit for turning a MILP's point into the answer
+_CONTRADICTION = 1e-5  # how far a bound may exceed a feasible point's value by rounding alone
 
 
 def stop_at_limit(outcome: Outcome) -> Outcome:
-    if outcome.ending in _LIMITS:
+    if outcome.ending in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
         raise Stop(outcome.ending)
     return outcome
 
 
-def key_of(assignment: Array) -> bytes:
-    return (assignment + 0.0).tobytes()  # −0.0 becomes 0.0
-
-
 class Incumbent:
-    """Each method offers its points and its bound here. A point counts once the search has certified it."""
+    """A point counts once it has passed the checks of the continuous search."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self.problem, self.run = problem, run
         self.best = Outcome(Ending.STALLED)
         self.lower = -math.inf
-        self.message = ""
-        self._solved: dict[bytes, Outcome] = {}
+        self.message = "No further cut could close the gap; the bounds hold. Try a larger rel_gap or abs_gap."
+        self._relaxed = -math.inf  # the bound that owes nothing to the MILP solver
 
     @property
     def upper(self) -> float:
@@ -48,27 +48,31 @@ class Incumbent:
     def closed(self) -> bool:
         return self.lower == math.inf or self.run.closed(self.lower, self.upper)
 
-    def subproblem_run(self) -> Run:
-        """Half of the gap goes to the continuous solves."""
-        return self.run.nested(
-            rel_gap=self.run.options.rel_gap / 2,
-            abs_gap=self.run.allowed_gap(0.0) * self.run.unit / 2,
-            method="auto",
-        )
-
     def solve_at(self, assignment: Array) -> Outcome:
         """The continuous problem at these integers, whose point is kept if it is the best."""
-        key = key_of(assignment)
-        if key not in self._solved:
-            outcome = search(fixed_at(self.problem, assignment + 0.0), self.subproblem_run())
-            if outcome.ending is Ending.UNBOUNDED:
-                raise Stop(outcome.ending)
-            if outcome.point is not None and outcome.upper < self.upper:
-                self.best = outcome
-            if outcome.ending is Ending.STALLED:
-                self.message = f"The continuous problem at fixed integers stalled. {outcome.message}".strip()
-            self._solved[key] = replace(stop_at_limit(outcome), point=None, duals=None)
-        return self._solved[key]
+        outcome = self._search(assignment, self.run.options.time_limit)
+        if outcome.ending is Ending.UNBOUNDED:
+            raise Stop(outcome.ending)
+        if outcome.ending is Ending.STALLED:
+            self.message = f"The continuous problem at fixed integers stalled. {outcome.message}".strip()
+        return stop_at_limit(outcome)
+
+    def salvage(self, assignment: Array) -> None:
+        """One last solve after a limit or Ctrl-C."""
+        limit = self.run.options.time_limit
+        self._search(assignment, None if limit is None else max(limit, self.run.seconds + _GRACE))
+
+    def offer_point(self, point: Array) -> bool:
+        """Take a MILP's own point, of a problem with no terms, if it is feasible once rounded."""
+        bounds = Bounds(self.problem, self.run)
+        rounded = np.where(self.problem.integer, np.round(point) + 0.0, point)
+        bounds.offer_point(np.clip(rounded, self.problem.lower, self.problem.upper), ())
+        self._keep(bounds.outcome(Ending.STALLED))
+        return bounds.point is not None
+
+    def offer_relaxed(self, bound: float) -> None:
+        self._relaxed = max(self._relaxed, bound)
+        self.offer_lower(bound)
 
     def offer_lower(self, bound: float) -> None:
         self.lower = max(self.lower, min(bound, self.upper))
@@ -85,6 +89,30 @@ class Incumbent:
         if self.closed:
             ending = Ending.OPTIMAL
         message = self.message if ending is Ending.STALLED else ""
-        return Outcome(
-            ending, min(self.lower, self.upper), self.upper, self.best.point, self.best.terms, message=message
+        # The duals at fixed integers do not price the integer problem.
+        return replace(
+            self.best, ending=ending, lower=min(self.lower, self.upper), duals=None, message=message
         )
+
+    def _search(self, assignment: Array, time_limit: float | None) -> Outcome:
+        """Half of the gap goes to the continuous solves."""
+        run = self.run.nested(
+            rel_gap=self.run.options.rel_gap / 2,
+            abs_gap=self.run.allowed_gap(0.0) * self.run.unit / 2,
+            time_limit=time_limit,
+        )
+        outcome = search(fixed_at(self.problem, assignment), run)
+        self._keep(outcome)
+        return outcome
+
+    def _keep(self, outcome: Outcome) -> None:
+        if outcome.point is None or outcome.upper >= self.upper:
+            return
+        self.best = outcome
+        if self.lower - self.upper > _CONTRADICTION * max(1.0, abs(self.upper)):
+            self.lower = self._relaxed if self._relaxed <= self.upper else -math.inf
+            self.message = (
+                "The MILP solver gave a bound that a feasible point refutes, so none of its bounds is "
+                "reported. Check the model for very large coefficients, or try another mip_solver."
+            )
+            raise Stop(Ending.STALLED)

@@ -8,63 +8,52 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_odr.backends.program import Array
+from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.distribution import cut_of
 from pyomo_odr.core.integer.conic import ConicAnswer, ConicRelaxation
 from pyomo_odr.core.integer.incumbent import Incumbent, stop_at_limit
-from pyomo_odr.core.integer.lifting import fixed_at, least_violation, widened, with_cones_for
+from pyomo_odr.core.integer.norms import norm_terms, with_norms
 from pyomo_odr.core.integer.polyhedron import Polyhedron
-from pyomo_odr.core.outcome import Ending, Outcome
+from pyomo_odr.core.integer.rewrites import fixed_at, total_violation
+from pyomo_odr.core.outcome import Distribution, Ending, Outcome
 from pyomo_odr.core.problem import Affine, Problem, Term
 from pyomo_odr.core.search import search
 
-_NORM_ENTRIES = 250_000  # the largest factor L that goes into a MILP
-
-
-def is_norm(term: Term) -> bool:
-    """Whether the term is exactly a few second-order cones, of a size that a MILP can carry."""
-    moments = term.moments
-    if moments.certain:
-        return True
-    small = moments.covariance.factor.size <= _NORM_ENTRIES
-    return small and not len(moments.support) and term.common_slope is not None
+_ROUGH_GAP = 1e-3  # for the solves that serve only to find cuts
 
 
 class Master:
-    """Terms that are norms become cones. Any other is bounded by its pieces' means under members of its set."""
+    """Each term is exact cones, or else lies above its pieces' means under the members of its set found so far.
+
+    It starts with the cuts at the continuous relaxation's optimum, whose bound goes to the incumbent.
+    """
 
     def __init__(self, incumbent: Incumbent) -> None:
         self.incumbent, self.problem, self.run = incumbent, incumbent.problem, incumbent.run
-        self.cut_terms = [term for term in self.problem.terms if not is_norm(term)]
-        self.lifted = with_cones_for(self.problem, [t for t in self.problem.terms if t not in self.cut_terms])
+        self.unbounded = False  # the continuous relaxation
+        exact, bounded = norm_terms(self.problem)
+        self.cut_terms = [term for term in self.problem.terms if term not in exact]
+        distributions = self._search_relaxation() if self.cut_terms else {}
+
+        self.lifted = with_norms(self.problem, exact, bounded, distributions)
         self.polyhedron = Polyhedron(self.lifted, self.run.options.rel_gap)
         self.curved = bool(self.lifted.second_order or self.lifted.psd or self.lifted.hessian is not None)
         self._term_cuts: list[Affine] = []
         self._conic: ConicRelaxation | None = None
         for term in self.cut_terms:
             self._add_below(term, term.nominal)
+        self._add_cuts(distributions)
+
+        if self.curved or not self.cut_terms:
+            integer = self.problem.integer
+            answer = self._solve_conic(self.problem.lower[integer], self.problem.upper[integer])
+            incumbent.offer_relaxed(answer.bound)
+            self.unbounded |= answer.status is Status.UNBOUNDED and not self.cut_terms
 
     @property
-    def exact(self) -> bool:
-        return not (self.curved or self.cut_terms)
-
-    def relax(self) -> float | None:
-        """Cut at the continuous relaxation's optimum. Return its bound, or None if it is unbounded."""
-        bound, integer = -math.inf, self.problem.integer
-        if self.cut_terms:
-            outcome = search(
-                self.problem, self.run.nested(rel_gap=max(self.run.options.rel_gap, 1e-3), method="auto")
-            )
-            if outcome.ending is Ending.UNBOUNDED:
-                return None
-            bound = outcome.lower
-            self.incumbent.offer_lower(bound)
-            self._add_distributions(self.problem, stop_at_limit(outcome))
-        if self.curved and bound < math.inf:
-            bound = max(
-                bound, self._solve_conic(self.problem.lower[integer], self.problem.upper[integer]).bound
-            )
-        return bound
+    def linear(self) -> bool:
+        """Whether the problem is a MILP as it stands."""
+        return not (self.curved or self.problem.terms)
 
     def visit(self, assignment: Array) -> float:
         """Solve at these integers, add the cuts that prove the value there, and return a bound on it."""
@@ -73,16 +62,20 @@ class Master:
             return bound
         outcome = self.incumbent.solve_at(assignment)
         if self.cut_terms:
-            self._add_distributions(self.problem, outcome)
-            if outcome.upper == math.inf and self.problem.constrained_terms.any():
-                nearest = least_violation(fixed_at(self.problem, assignment))
-                found = stop_at_limit(
-                    search(nearest, self.run.nested(rel_gap=1e-3, abs_gap=None, method="auto"))
-                )
-                self._add_distributions(nearest, found)
-            if self.curved:
+            self._add_cuts(self._distributions(self.problem, outcome))
+            if outcome.point is None and self.problem.constrained_terms.any():
+                nearest = total_violation(fixed_at(self.problem, assignment))
+                found = search(nearest, self.run.nested(rel_gap=_ROUGH_GAP, abs_gap=None))
+                self._add_cuts(self._distributions(nearest, stop_at_limit(found)))
+            if self.curved:  # the new cuts move the optimum, and the cones need tangents there
                 self._solve_conic(assignment, assignment)
         return max(bound, outcome.lower)
+
+    def _search_relaxation(self) -> dict[Term, Distribution]:
+        outcome = search(self.problem, self.run.nested(rel_gap=max(self.run.options.rel_gap, _ROUGH_GAP)))
+        self.unbounded = outcome.ending is Ending.UNBOUNDED
+        self.incumbent.offer_relaxed(outcome.lower)
+        return self._distributions(self.problem, stop_at_limit(outcome))
 
     def _solve_conic(self, lower: Array, upper: Array) -> ConicAnswer:
         """The cones with the terms' cuts so far: a relaxation, whose duals give the cones' cuts."""
@@ -96,20 +89,25 @@ class Master:
             self.polyhedron.touch_objective(answer.point)
         return answer
 
-    def _add_distributions(self, solved: Problem, outcome: Outcome) -> None:
+    def _distributions(self, solved: Problem, outcome: Outcome) -> dict[Term, Distribution]:
+        """What a solve of this problem, or of one derived from it, found for the terms that need cuts."""
         found = {
-            term.column: each.distribution for term, each in zip(solved.terms, outcome.terms, strict=False)
+            term.column: each.distribution
+            for term, each in zip(solved.terms, outcome.terms, strict=False)
+            if each.distribution is not None
         }
-        for term in self.cut_terms:
-            if (distribution := found.get(term.column)) is not None:
-                self._add_below(term, cut_of(term, distribution))
+        return {term: found[term.column] for term in self.cut_terms if term.column in found}
+
+    def _add_cuts(self, distributions: dict[Term, Distribution]) -> None:
+        for term, distribution in distributions.items():
+            self._add_below(term, cut_of(term, distribution))
 
     def _add_below(self, term: Term, rows: Affine) -> None:
         count = len(rows)
         column = sp.csr_array(
             (np.ones(count), np.full(count, term.column), np.arange(count + 1)), rows.matrix.shape
         )
-        cuts = widened(Affine(column - rows.matrix, -rows.constant), self.lifted.size)
+        cuts = Affine(column - rows.matrix, -rows.constant).widened(self.lifted.size)
         self._term_cuts.append(cuts)
         self.polyhedron.add(cuts)
         self._conic = None

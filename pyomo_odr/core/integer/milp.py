@@ -21,9 +21,10 @@ class Milp:
     equalities: Affine  # = 0
     inequalities: Affine  # ≥ 0
     cutoff: float = math.inf
-    abs_gap: float = 0.0  # either gap is enough; a solver may use its own instead
-    rel_gap: float = 0.0
+    abs_gap: float = 0.0  # a solver may use its own gap instead
     time_limit: float | None = None
+    node_limit: int | None = None  # a hint to come back early with LIMIT, the points and the bound so far
+    heuristics: bool = True  # a hint: whether to look for points other than by branching
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.integer.highs import solve_with_highs
-from pyomo_odr.core.integer.incumbent import key_of
 from pyomo_odr.core.integer.master import Master
 from pyomo_odr.core.integer.milp import Milp, MilpSolution
+from pyomo_odr.core.integer.regions import Region
 from pyomo_odr.core.outcome import Ending
 from pyomo_odr.core.problem import Affine
 from pyomo_odr.core.run import Stop
@@ -20,17 +20,8 @@ from pyomo_odr.core.run import Stop
 _PRUNING_ERROR = 1e-6  # what a MILP solver's tolerances may add to its bound
 _PATIENCE = 200  # rounds in a row that may move neither bound
 _FAILURES = 10  # assignments that may stay unresolved
-_POOL = 5
-
-
-@dataclass(eq=False)
-class Region:
-    """Bounds on the integer variables, less the corners that `rows` exclude."""
-
-    lower: Array
-    upper: Array
-    bound: float
-    rows: tuple[Affine, ...] = ()
+_POOL = 5  # points of one MILP that are visited
+_FIRST_NODES = 1000
 
 
 class OuterApproximation:
@@ -42,9 +33,11 @@ class OuterApproximation:
         self.integers = np.flatnonzero(problem.integer)
         self.regions = [Region(problem.lower[self.integers], problem.upper[self.integers], -math.inf)]
         self.solver = self.run.options.milp or solve_with_highs
-        self.visited: dict[bytes, float] = {}
+        self.visited: dict[bytes, float] = {}  # a bound for each assignment
         self.closed_bounds: list[float] = []  # of the excluded assignments and the regions given up
         self._idle = 0
+        self._nodes = _FIRST_NODES
+        self._visit_seconds = 0.0
 
     @property
     def exhausted(self) -> bool:
@@ -55,10 +48,12 @@ class OuterApproximation:
     def step(self) -> None:
         incumbent, before = self.incumbent, (self.incumbent.lower, self.incumbent.upper)
         region = min(self.regions, key=lambda each: each.bound)
-        solution = self._solve(region)
+        seconds = self._seconds_for_milp()
+        deadline = math.inf if seconds is None else self.run.seconds + seconds
+        solution = self._solve(region, seconds)
         region.bound = max(region.bound, solution.bound, incumbent.lower)
         self._offer_lower()
-        if solution.interrupted or solution.status is Status.LIMIT and self._out_of_time():
+        if solution.interrupted or self.run.seconds >= deadline:
             self._salvage(solution)
             raise Stop(Ending.INTERRUPTED if solution.interrupted else Ending.TIME_LIMIT)
         if region.bound < incumbent.cutoff:
@@ -66,44 +61,60 @@ class OuterApproximation:
         self._offer_lower()
         self._idle = self._idle + 1 if before == (incumbent.lower, incumbent.upper) else 0
 
-    def _out_of_time(self) -> bool:
-        return self.run.seconds_left is not None
-
-    def _salvage(self, solution: MilpSolution) -> None:
-        pass
+    def _seconds_for_milp(self) -> float | None:
+        """Some time is kept back for a continuous solve at the MILP's last point."""
+        left = self.run.seconds_left
+        return None if left is None else max(left - min(left / 2, 2 * self._visit_seconds), 0.0)
 
     def _offer_lower(self) -> None:
         self.incumbent.offer_lower(min([region.bound for region in self.regions] + self.closed_bounds))
 
+    def _assignment(self, point: Array) -> Array:
+        return np.round(point[self.integers]) + 0.0  # −0.0 would make another key
+
+    def _take(self, point: Array) -> bool:
+        return self.master.linear and self.incumbent.offer_point(point)
+
+    def _salvage(self, solution: MilpSolution) -> None:
+        if solution.points and not self._take(solution.points[0]):
+            if not (solution.interrupted and self.incumbent.upper < math.inf):
+                self.incumbent.salvage(self._assignment(solution.points[0]))
+
     def _learn(self, region: Region, solution: MilpSolution) -> None:
-        if not solution.points:
-            self.incumbent.message = f"The MILP solver gave no point ({solution.message})."
+        known = len(self.visited)
+        if solution.points:
+            self._visit_points(region, solution)
+        if solution.status is Status.LIMIT:
+            self._nodes *= 2 if len(self.visited) > known else 8
+        elif not solution.points:
+            self.incumbent.message = f"The MILP solver gave neither a point nor a proof ({solution.message})."
             self.regions.remove(region)
             self.closed_bounds.append(region.bound)
+
+    def _visit_points(self, region: Region, solution: MilpSolution) -> None:
+        incumbent, best = self.incumbent, solution.points[0]
+        if self._take(best) and region.bound >= incumbent.cutoff:
             return
-        assignments = [np.round(point[self.integers]) for point in solution.points[:_POOL]]
-        if key_of(assignments[0]) in self.visited:
-            self._exclude(region, assignments[0])
-        self.master.polyhedron.separate(solution.points[0])
-        for assignment in assignments[: 1 if self.master.exact or self.master.cut_terms else None]:
-            if key_of(assignment) not in self.visited:
-                self.visited[key_of(assignment)] = self.master.visit(assignment)
+        assignment = self._assignment(best)
+        if assignment.tobytes() in self.visited:
+            self.closed_bounds.append(max(region.bound, self.visited[assignment.tobytes()]))
+            self.regions += region.exclude(assignment)
+        self.master.polyhedron.separate(best)
+        self._visit(assignment)
+        linear = self.master.polyhedron.linear
+        for point in solution.points[1:_POOL]:
+            if max(region.bound, linear.objective(point)) < incumbent.cutoff:
+                self._visit(self._assignment(point))
+        if incumbent.upper == math.inf:  # the poorest point is the likeliest to have room to spare
+            self._visit(self._assignment(solution.points[-1]))
 
-    def _exclude(self, region: Region, assignment: Array) -> None:
-        """One row cuts off a corner of a region; any other point becomes a corner by splitting the region."""
-        inside = np.flatnonzero((region.lower < assignment) & (assignment < region.upper))
-        for index in inside:
-            beyond = replace(region, lower=region.lower.copy())
-            beyond.lower[index] = assignment[index] + 1
-            self.regions.append(beyond)
-            region.upper = region.upper.copy()
-            region.upper[index] = assignment[index]
-        signs = np.where(assignment <= region.lower, 1.0, -1.0)
-        row = sp.csr_array((signs, self.integers, [0, len(signs)]), (1, self.master.polyhedron.width))
-        region.rows += (Affine(row, np.array([-1 - signs @ assignment])),)
-        self.closed_bounds.append(max(region.bound, self.visited[key_of(assignment)]))
+    def _visit(self, assignment: Array) -> None:
+        if assignment.tobytes() not in self.visited:
+            started = self.run.seconds
+            self.visited[assignment.tobytes()] = self.master.visit(assignment)
+            self._visit_seconds = max(self._visit_seconds, self.run.seconds - started)
 
-    def _solve(self, region: Region) -> MilpSolution:
+    def _solve(self, region: Region, seconds: float | None) -> MilpSolution:
         """The region's MILP, with its bound in the problem's units."""
         incumbent, linear = self.incumbent, self.master.polyhedron.linear
         known = [abs(value) for value in (incumbent.lower, incumbent.upper) if math.isfinite(value)]
@@ -119,17 +130,27 @@ class OuterApproximation:
             upper,
             linear.integer,
             linear.equalities,
-            Affine.stack(linear.inequalities, *self.master.polyhedron.cuts, *region.rows),
+            Affine.stack(linear.inequalities, *self.master.polyhedron.cuts, *self._exclusions(region)),
             cutoff=factor * (cutoff - linear.offset) + 2 * _PRUNING_ERROR,
             abs_gap=factor * allowed / 4,
-            time_limit=self.run.seconds_left,
+            time_limit=seconds,
+            node_limit=self._nodes,
+            heuristics=self.master.linear or self._nodes > _FIRST_NODES,
         )
         solution = self.solver(milp)
-        if solution.status is Status.UNBOUNDED:
-            solution = self.solver(
-                replace(milp, cost=0 * milp.cost, cutoff=math.inf, time_limit=self.run.seconds_left)
+        if solution.status is Status.UNBOUNDED:  # for want of cuts, or else infeasible: any point will tell
+            any_point = replace(
+                milp, cost=0 * milp.cost, cutoff=math.inf, time_limit=self._seconds_for_milp()
             )
+            solution = self.solver(any_point)
             if solution.status is not Status.INFEASIBLE:
                 return replace(solution, bound=-math.inf)
         bound = math.inf if solution.status is Status.INFEASIBLE else solution.bound
         return replace(solution, bound=min((bound - _PRUNING_ERROR) / factor + linear.offset, cutoff))
+
+    def _exclusions(self, region: Region) -> list[Affine]:
+        shape = 1, self.master.polyhedron.width
+        return [
+            Affine(sp.csr_array((signs, self.integers, [0, len(signs)]), shape), np.array([-least]))
+            for signs, least in region.exclusions
+        ]

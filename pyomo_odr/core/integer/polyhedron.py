@@ -14,7 +14,6 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.builder import packed_order, unpack
-from pyomo_odr.core.integer.lifting import widened, with_columns
 from pyomo_odr.core.problem import Affine, Indices, Problem
 
 _FIRST_SLOPES = (0.5, 1.0, 2.0)  # times 1/√n, a typical entry of a unit vector
@@ -35,17 +34,17 @@ class Polyhedron:
         self._entries, self._radii, self._roots = entries, radii, roots
 
         count, in_norms = len(entries), len(self._owner)
-        linear = with_columns(replace(problem, second_order=(), psd=(), hessian=None), 2 * count)
+        linear = replace(problem, second_order=(), psd=(), hessian=None).widened(2 * count)
         self.width = width = linear.size
         self._u = Affine(sp.eye_array(count, width, k=problem.size, format="csr"), np.zeros(count))
         self._pi = Affine(sp.eye_array(count, width, k=problem.size + count, format="csr"), np.zeros(count))
         ones = Affine(sp.csr_array((len(roots), problem.size)), np.ones(len(roots)))
-        self._r = widened(Affine.stack(radii[self._owner], ones), width)
+        self._r = Affine.stack(radii[self._owner], ones).widened(width)
         linear.lower[width - count :] = 0.0
         linear.cost[width - len(roots) :] = 1.0
         members = sp.csr_array((np.ones(in_norms), (self._owner, np.arange(in_norms))), (len(radii), count))
-        definitions = Affine(widened(entries, width).matrix - self._u.matrix, entries.constant)
-        budgets = Affine(widened(radii, width).matrix - members @ self._pi.matrix, radii.constant)
+        definitions = Affine(entries.widened(width).matrix - self._u.matrix, entries.constant)
+        budgets = Affine(radii.widened(width).matrix - members @ self._pi.matrix, radii.constant)
         self.linear = replace(
             linear,
             equalities=Affine.stack(linear.equalities, definitions),
@@ -64,7 +63,7 @@ class Polyhedron:
             self._add_quadratic_forms(cone, _first_vectors(packed_order(len(cone))))
 
     def add(self, rows: Affine) -> None:
-        self.cuts.append(widened(rows, self.width))
+        self.cuts.append(rows.widened(self.width))
 
     def add_duals(self, duals: Array) -> None:
         """The cuts that a conic solve's proof rests on, so that the polyhedron repeats that proof."""

@@ -1,0 +1,139 @@
+"""Terms whose pieces share one slope w, up to multiples α, as second-order cones.
+
+A MILP approximates a norm far better by its split into squares than by cuts from whole distributions.
+With no support such a term depends on ‖Lᵀw‖ alone, and the cones are exact. With a support they bound it
+from below, over the distributions on a line through the mean.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.builder import Builder, Cone, packed_size
+from pyomo_odr.core.formulations.lower import add_smallest_lower_form
+from pyomo_odr.core.formulations.pieces import add_slopes
+from pyomo_odr.core.outcome import Distribution
+from pyomo_odr.core.problem import Affine, Indices, Moments, Problem, Term
+
+_MOST_ENTRIES = 250_000  # of all the factors L in one MILP
+
+
+def norm_terms(problem: Problem) -> tuple[list[Term], list[Term]]:
+    """The terms that become exact cones, and those that get a cone below them."""
+    exact = [term for term in problem.terms if term.moments.certain]
+    bounded, entries = [], 0
+    for term in problem.terms:
+        if term.moments.certain or term.common_slope is None:
+            continue
+        slope, supported = term.common_slope[0], len(term.moments.support) > 0
+        if not slope.matrix.nnz:
+            continue  # the decision does not move the norm, so plain cuts do as well
+        size = (term.moments.covariance.factor if supported else _factor_for(term.moments, slope)).size
+        if entries + size <= _MOST_ENTRIES:
+            entries += size
+            (bounded if supported else exact).append(term)
+    return exact, bounded
+
+
+def with_norms(
+    problem: Problem, exact: list[Term], bounded: list[Term], distributions: Mapping[Term, Distribution]
+) -> Problem:
+    """A relaxation without terms, in which the column of any other term is left free."""
+    builder = Builder()
+    columns = builder.variables(problem.size)
+    for term in exact:
+        moments, common = term.moments, term.common_slope
+        factor = np.zeros((moments.size, 0))
+        if common is not None and not moments.certain:
+            factor = _factor_for(moments, common[0])
+        add_smallest_lower_form(builder, term, columns, factor, np.zeros((term.pieces, 0), bool))
+    for term in bounded:
+        if (weights := _weights_for(term, distributions.get(term))) is not None:
+            _add_line_bound(builder, term, columns, weights)
+    return _joined(replace(problem, terms=()), builder)
+
+
+def _factor_for(moments: Moments, slope: Affine) -> Any:
+    """A narrow M with ‖Mᵀw‖ = ‖Lᵀw‖, for a slope that leaves some entries of ξ out."""
+    factor = moments.covariance.factor
+    used = np.flatnonzero((np.diff(slope.matrix.indptr) > 0) | (slope.constant != 0))
+    if sp.issparse(factor):
+        return factor[:, np.unique(sp.csr_array(factor[used]).indices)]
+    if len(used) >= factor.shape[1]:
+        return factor
+    triangle = sp.csr_array(np.linalg.qr(factor[used].T, mode="r").T)
+    return sp.eye_array(moments.size, format="csr")[:, used] @ triangle
+
+
+def _weights_for(term: Term, distribution: Distribution | None) -> Array | None:
+    """Any weights give a true bound. CVaR of one loss has the same ones at every decision."""
+    if term.threshold is not None and term.pieces == 2:
+        body, tail = term.levels.matrix[:, [term.threshold]].toarray().ravel()
+        return np.array([-tail, body]) / (body - tail)
+    return None if distribution is None else distribution.weights
+
+
+def _add_line_bound(builder: Builder, term: Term, columns: Indices, weights: Array) -> None:
+    """Bound the term by its worst case over the atoms μ + hₖ·Lp, for fixed weights and steps h.
+
+    That is the pieces' mean plus gain·max{wᵀLp : ‖p‖ ≤ 1, every atom in the support}. The maximum is
+    written as its dual, with multipliers for the two outermost atoms.
+    """
+    assert term.common_slope is not None
+    (slope, multiples), moments, support = term.common_slope, term.moments, term.moments.support
+    steps = _steps(moments, weights, multiples)
+    gain = weights @ (steps * multiples)
+    ends = np.array([steps[weights > 0].max(), steps[weights > 0].min()])
+    end, row = np.nonzero(
+        np.outer(np.abs(ends), moments.covariance.deviations(support.matrix)) > support.room
+    )
+
+    multipliers = builder.nonnegative(len(row))
+    normals = (sp.diags_array(-np.sign(ends[end])) @ support.matrix[row]).T
+    shifted = Affine(sp.hstack([slope.matrix, normals], format="csr"), slope.constant)
+    slopes = add_slopes(
+        builder, shifted, np.concatenate([columns, multipliers]), moments.covariance.variances
+    )
+    factor = _factor_for(moments, shifted)
+    cone = builder.variables(factor.shape[1] + 1)
+    builder.put(builder.rows(Cone.SECOND_ORDER, np.zeros(len(cone))), cone)
+    builder.put(slopes.projected(factor)[0], cone[1:])
+
+    total = builder.rows(Cone.NONNEGATIVE, -weights[None] @ term.nominal.constant)
+    builder.put(total, columns, -(term.nominal.matrix.T @ weights))
+    builder.put(total, [columns[term.column], cone[0]], [1.0, -gain])
+    builder.put(total, multipliers, -gain * support.room[row] / np.abs(ends[end]))
+
+
+def _steps(moments: Moments, weights: Array, multiples: Array) -> Array:
+    """The h with the largest E[αh], among those with (E h)² ≤ γ₁ and E h² ≤ γ₂."""
+    mean = weights @ multiples
+    centred = multiples - mean
+    spread = np.sqrt(weights @ centred**2)
+    shift = min(moments.gamma1, moments.gamma2 * mean**2 / (mean**2 + spread**2 or 1.0))
+    if spread <= 1e-6 * abs(mean) or spread == 0:  # rounding would spoil the centring
+        return np.full(len(weights), np.sign(mean) * shift**0.5)
+    return np.sign(mean) * shift**0.5 + max(moments.gamma2 - shift, 0) ** 0.5 * centred / spread
+
+
+def _joined(problem: Problem, builder: Builder) -> Problem:
+    """The problem with a builder's rows and cones, whose first columns are the problem's own."""
+    if not builder.height:
+        return problem
+    lifted, program = problem.widened(builder.width - problem.size), builder.build()
+    cones, rows = program.cones, Affine(sp.csr_array(program.matrix), program.constant)
+    ends = np.cumsum([0, cones.zero, cones.nonnegative, *cones.second_order, *map(packed_size, cones.psd)])
+    equalities, inequalities, *members = (rows[start:end] for start, end in zip(ends, ends[1:], strict=False))
+    return replace(
+        lifted,
+        equalities=Affine.stack(lifted.equalities, equalities),
+        inequalities=Affine.stack(lifted.inequalities, inequalities),
+        second_order=(*lifted.second_order, *members[: len(cones.second_order)]),
+        psd=(*lifted.psd, *members[len(cones.second_order) :]),
+    )
