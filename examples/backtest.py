@@ -281,6 +281,7 @@ def main(arguments=None):
     parser.add_argument("--level", type=float, default=0.95, help="of the CVaR (0.95)")
     parser.add_argument("--gamma1", type=float, default=0.02, help="doubt about the mean (0.02)")
     parser.add_argument("--gamma2", type=float, default=1.5, help="allowance on the covariance (1.5)")
+    parser.add_argument("--seed", type=int, default=0, help="of the synthetic returns (0)")
     parser.add_argument("--plot", default="backtest.png", help="where the picture goes (backtest.png)")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, help="run the windows in this many processes")
@@ -291,7 +292,7 @@ def main(arguments=None):
         if options.csv:
             returns = read_returns(options.csv, options.percent, options.encoding)[1]
         else:
-            returns = synthetic_returns()
+            returns = synthetic_returns(seed=options.seed)
         print(f"{options.csv or 'Synthetic returns'}: {len(returns)} periods of {returns.shape[1]} assets")
         with ExitStack() as stack:
             executor = None

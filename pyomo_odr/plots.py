@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 _MOST_NAMED_ENTRIES = 50
 _MOST_BARS = 100
 _LEGEND_COLUMNS = 4
-_MARKERS = {"upper": "v", "lower": "^"}  # each points at the optimum
+_COLOURS = {"odr": "C0", "pca": "C1"}
+_MARKERS = {"upper": 7, "lower": 6}  # carets with their tips on the point, so both show where bounds meet
 _MOST_ATOMS = 10  # as many as there are default colours
 _LEAST_WEIGHT = 1e-6  # a lighter atom can lie arbitrarily far out, and would set the scale
 
@@ -101,7 +102,7 @@ def plot_bounds(model: Any, dimensions: Iterable[int], ax: Axes | None = None, *
     minimised = _objective(model).is_minimizing()
     _pyplot()  # before the solves, in case it is missing
     curves = {}
-    for family in ("odr", "pca"):
+    for family in _COLOURS:
         for side in ("upper", "lower"):
             # The forms are named for what they do to the risk, which a maximised objective reverses.
             form = f"dro.{family}_{'upper' if (side == 'upper') == minimised else 'lower'}"
@@ -114,10 +115,14 @@ def plot_bounds(model: Any, dimensions: Iterable[int], ax: Axes | None = None, *
         ax.plot(
             sizes,
             bounds,
-            color="C0" if family == "odr" else "C1",
+            color=_COLOURS[family],
             linestyle="-" if family == "odr" else "--",
             marker=_MARKERS[side],
             label=f"{family.upper()} {side} bound" + (f" (none{where})" if lacking else ""),
+        )
+    for family, colour in _COLOURS.items():
+        ax.fill_between(
+            sizes, curves[family, "lower"], curves[family, "upper"], color=colour, alpha=0.1, lw=0
         )
     _scale_objective(ax)
     ax.set_xlabel("dimension")
