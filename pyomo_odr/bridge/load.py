@@ -15,8 +15,10 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.evaluate import evaluate
 from pyomo_odr.bridge.extract import Extraction
 from pyomo_odr.components.term import TermData
-from pyomo_odr.core.outcome import Ending, Outcome
+from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
+from pyomo_odr.core.problem import Term
 from pyomo_odr.core.run import Options
+from pyomo_odr.core.subspaces import leading_basis
 from pyomo_odr.errors import ODRError
 
 
@@ -88,8 +90,7 @@ class Solution:
             term._value = float(term._sign * self.point[arrays.column])
             if not outcomes:
                 continue
-            basis = outcomes[position].basis
-            term._directions = None if basis is None else np.asarray(arrays.moments.covariance.colour(basis))
+            term._directions = _directions(arrays, outcomes[position], self.point)
             if arrays.form is not None:
                 term.reformulation.load(arrays, outcomes[position])
 
@@ -101,3 +102,14 @@ class Solution:
             for term in self.extraction.idle_terms:
                 with contextlib.suppress(ODRError):
                     term._value = evaluate(term, self._options).value
+
+
+def _directions(term: Term, outcome: TermOutcome, point: Array) -> Array:
+    """An exact form has no basis, but its worst case lies along the slopes, net of the support's prices."""
+    covariance, basis = term.moments.covariance, outcome.basis
+    if basis is None:
+        slopes = term.slopes_at(point)
+        if outcome.multipliers is not None:
+            slopes = slopes - term.moments.support.matrix.T @ outcome.multipliers.T
+        basis = leading_basis(covariance.project(slopes))
+    return np.asarray(covariance.colour(basis))

@@ -17,6 +17,7 @@ from pyomo_odr.errors import InputError
 
 class ChanceConstraintData(TermData):
     _listed_as = "violations"
+    _use_instead = "It is a constraint by itself. For a value, use worst_case(), or a WorstCaseCVaR."
 
     def _build(self, *, expr: Any, probability: Any = 0.95) -> None:
         rows = [expr] if _is_range(expr) else entries(self, "expr", expr)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from pyomo.core.base.expression import Expression
@@ -22,6 +22,7 @@ class TermData(DeclaredData):
     """A worst case, over one moment set, of the largest of some bi-affine expressions."""
 
     _listed_as: ClassVar[str]  # the name of the Expression that holds them
+    _use_instead = "Use its .expr; in an AbstractModel, from inside a rule."
     _sign = 1.0  # -1 for a reward, which is the negated cost of its negated pieces
     _value: float | None = None
     _directions: Array | None = None
@@ -36,6 +37,17 @@ class TermData(DeclaredData):
         from pyomo_odr.bridge.evaluate import evaluate  # the bridge imports the components
 
         return evaluate(self)
+
+    def _refuse_algebra(self, *other: Any) -> NoReturn:
+        raise InputError(f"{self._title} is a block, and no expression. {self._use_instead}")
+
+    __le__ = __ge__ = __add__ = __radd__ = __sub__ = __rsub__ = _refuse_algebra
+    __mul__ = __rmul__ = __truediv__ = __neg__ = _refuse_algebra
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "expr":
+            raise AttributeError(f"{self._title} has no .expr. {self._use_instead}")
+        return super().__getattr__(name)
 
     def _state(self) -> str:
         return f"Value={self._value}"

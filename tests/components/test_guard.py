@@ -53,6 +53,16 @@ def test_writers_refuse(kind, name, tmp_path):
         declare(name).write(str(tmp_path / "model"), format=kind)
 
 
+@pytest.mark.parametrize("name", ["objective", "chance"])
+def test_a_transformed_model_is_guarded_too(name, tmp_path):
+    model = pyo.TransformationFactory("dro.odr_upper").create_using(declare(name))
+    model.price.deactivate()
+    with pytest.raises(Exception, match="odr_admm"):
+        pyo.SolverFactory("highs").solve(model)
+    with pytest.raises(odr.ODRError, match="odr_admm"):
+        model.write(str(tmp_path / "model.nl"))
+
+
 @pytest.mark.parametrize("solver", ["highs", "appsi_highs"])
 def test_a_persistent_solver_notices_a_later_component(solver):
     model = pyo.ConcreteModel()

@@ -108,6 +108,22 @@ def test_directions_span_the_displacement_of_the_slope():
     assert fitted == pytest.approx(displacement, rel=1e-2)
 
 
+@pytest.mark.parametrize("form", [None, "dro.full_sdp", "dro.compact_sdp"])
+def test_directions_hold_the_worst_case_where_the_support_binds(form):
+    model = fuel_mix(mean=100 * MEAN, covariance=1e4 * COVARIANCE, bounds=(None, [250, 900, 900]))
+    at_point(model).x.fix()
+    model.risk = odr.WorstCaseCVaR(loss=model.cost)
+    model.objective = pyo.Objective(expr=model.risk.expr)
+    if form:
+        pyo.TransformationFactory(form).apply_to(model)
+    solved(model, "odr_conic" if form else "odr_admm", rel_gap=1e-7)
+    tail = model.risk.worst_case().atoms[1] - 100 * MEAN
+    assert tail[0] == pytest.approx(150, rel=1e-4)
+    directions = model.risk.directions
+    assert directions.shape[1] < 3
+    assert directions @ np.linalg.lstsq(directions, tail)[0] == pytest.approx(tail, rel=1e-2)
+
+
 def pieces(block, i):
     return [0, block.model().cost - i]
 
@@ -201,6 +217,27 @@ def test_pprint_and_display_show_every_component(solve_first):
     assert "worst_case(part.risk[1])" in printed.getvalue()
     value = pyo.value(model.part.single.expr, exception=False)
     assert f"WorstCaseCVaR part.single : Value={value}" in shown.getvalue()
+
+
+def test_a_missing_expr_is_explained():
+    model = least_cvar()
+    for write in lambda t: t <= 3, lambda t: model.x["oil"] + t, lambda t: 2 * t, lambda t: t >= 9:
+        with pytest.raises(odr.ODRError, match=r"'risk'.*Use its \.expr"):
+            write(model.risk)
+    abstract = pyo.AbstractModel()
+    abstract.risk = odr.WorstCaseCVaR(rule=loss)
+    with pytest.raises(AttributeError, match="inside a rule"):
+        pyo.Objective(expr=abstract.risk.expr)
+
+
+def test_a_decorator_gives_the_rule():
+    model = at_point(fuel_mix())
+
+    @model.ChanceConstraint([5, 9], probability=0.9)
+    def within(model, most):
+        return model.cost <= most
+
+    assert model.within[9].worst_case().value == pytest.approx(cvar(POINT, 0.9) - 9, rel=1e-6)
 
 
 REFUSALS = {

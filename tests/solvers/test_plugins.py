@@ -4,6 +4,7 @@ import io
 import json
 import math
 import pickle
+import re
 
 import pyomo.environ as pyo
 import pytest
@@ -14,7 +15,8 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 import pyomo_odr as odr
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.solvers import pipeline
-from tests.support.portfolio import BOUNDS, EXAMPLE_1, assert_encloses, least_cvar, snapshot, solved
+from tests.support import cases, oracle
+from tests.support.portfolio import BOUNDS, EXAMPLE_1, assert_encloses, least_cvar, shares, snapshot, solved
 
 FACTORIES = pytest.mark.parametrize("factory", [pyo.SolverFactory, ContribFactory], ids=["legacy", "contrib"])
 
@@ -203,6 +205,21 @@ def test_an_early_interruption_or_a_crash_leaves_the_model(model, monkeypatch, s
         assert results.solver.termination_condition == "userInterrupt"
         assert (results.problem.lower_bound, results.problem.upper_bound) == (-math.inf, math.inf)
     assert snapshot(model) == before
+
+
+def test_ctrl_c_during_the_search_loads_the_best_point():
+    class Impatient(io.StringIO):
+        def write(self, line):
+            if re.match(r" +\d+ +\S+ +\S+ +-?\d", line):  # the first row with an upper bound
+                raise KeyboardInterrupt
+
+    case = cases.random_case(0, size=12, pieces=4)
+    model = cases.as_model(case)
+    results = pyo.SolverFactory("odr_admm").solve(model, rel_gap=0, abs_gap=0, tee=Impatient())
+    assert results.solver.termination_condition == "userInterrupt"
+    exact = case.cost @ shares(model) + oracle.risk_value(case.risks[0], shares(model))
+    assert results.problem.lower_bound - 1e-6 <= oracle.full_sdp(case) <= exact + 1e-6
+    assert exact <= results.problem.upper_bound + 1e-6 < math.inf
 
 
 @pytest.mark.parametrize(

@@ -268,6 +268,22 @@ def test_loading_later(labels):
     assert snapshot(pickle.loads(pickle.dumps(model))) == snapshot(model.clone()) == snapshot(model)
 
 
+@pytest.mark.parametrize("solver", ["odr_admm", "odr_conic"])
+def test_loading_later_fills_in_a_transformed_copy(solver):
+    model = least_cvar(bounds=BOUNDS)
+    before = snapshot(model)
+    rewritten = pyo.TransformationFactory("dro.compact_sdp").create_using(model)
+    rewritten = pickle.loads(pickle.dumps(rewritten))
+    unsolved = snapshot(rewritten)
+    results = solved(rewritten, solver, load_solutions=False)
+    assert snapshot(rewritten) == unsolved
+    rewritten.solutions.load_from(results)
+    assert pyo.value(rewritten.objective) == pytest.approx(EXAMPLE_1, rel=1e-5)
+    rewritten.solutions.store_to(results)  # which needs a value in every variable
+    assert any(name.startswith("risk.") for name in results.solution(0).variable)
+    assert snapshot(model) == before
+
+
 def test_a_term_in_a_disjunct_after_bigm():
     model = fuel_mix()
     model.risk = odr.WorstCaseCVaR(loss=model.cost)
