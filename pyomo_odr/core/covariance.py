@@ -119,7 +119,7 @@ class DenseCovariance(Covariance):
         self.matrix = frozen(matrix)
         self.variances = frozen(np.maximum(np.diagonal(self.matrix), 0.0))
         found = factor_correlation(self.matrix, np.sqrt(self.variances))
-        self.factor, self._triangular = found.factor, found.triangular
+        self.factor, self.triangular = found.factor, found.triangular
         self.defect, self.witness = found.defect, found.witness
         self.rank = self.width
         if self.defect:
@@ -128,7 +128,7 @@ class DenseCovariance(Covariance):
     def whiten(self, displacements: Array) -> Array:
         if self.rank == 0:
             return np.zeros((0, *displacements.shape[1:]))
-        if self._triangular:
+        if self.triangular:
             return la.solve_triangular(self.factor, displacements, lower=True, check_finite=False)
         q, r = self._orthogonalised
         return la.solve_triangular(r, q.T @ (displacements.T / self._units).T, check_finite=False)
