@@ -248,14 +248,6 @@ class MomentSet(Declared):
         arguments.update(data=data, confidence=confidence, missing=missing, seed=seed)
         return cls(*indexes, mean=Sampling(arguments, estimator), covariance=None, **keywords)
 
-    def display(self, filename: Any = None, ostream: Any = None, prefix: str = "") -> None:
-        """Print a summary of each member."""
-        if filename is not None:
-            with open(filename, "w") as file:
-                return self.display(ostream=file, prefix=prefix)
-        for member in self.values():
-            member.display(ostream=ostream, prefix=prefix)
-
 
 class ScalarMomentSet(MomentSetData, MomentSet):
     pass

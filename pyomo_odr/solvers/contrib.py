@@ -148,7 +148,7 @@ class ContribSolver(SolverBase):
             "upper_bound": report.bounds[1],
             "history": report.history,
             "theoretical_gap": report.theoretical_gap,
-            "message": outcome.message or outcome.ending.value,
+            "message": report.message,
         }
         for name, value in extra.items():
             results.extra_info.add(name, ConfigValue()).set_value(value)

@@ -101,7 +101,7 @@ class LegacySolver:
         solver = results.solver.add()
         solver.name = self.name
         solver.status, solver.termination_condition = status, condition
-        solver.message = solver.termination_message = outcome.message or outcome.ending.value
+        solver.message = solver.termination_message = report.message
         solver.wallclock_time = solver.time = report.seconds
         solver.iterations = len(outcome.history)
         solver.history = report.history

@@ -26,6 +26,17 @@ from pyomo_odr.solvers.options import core_options
 logger = logging.getLogger("pyomo.odr")
 
 ADMM_FORMS = (Form.ODR_LOWER, Form.ODR_UPPER, Form.ODR_LOWER_REVISITED)
+MESSAGES = {
+    Ending.OPTIMAL: "The gap closed.",
+    Ending.SETTLED: "The approximation is solved, but the bounds on the declared problem have not met.",
+    Ending.INFEASIBLE: "No point meets every constraint.",
+    Ending.UNBOUNDED: "The objective improves without limit.",
+    Ending.TIME_LIMIT: "The time ran out.",
+    Ending.ITERATION_LIMIT: "The iterations ran out.",
+    Ending.INTERRUPTED: "The solve was interrupted.",
+    Ending.STALLED: "The gap would not close further.",
+    Ending.NO_BOUND: "The approximation has no solution, which says nothing of the declared problem.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +71,10 @@ class Report:
                 }
             )
         return history
+
+    @property
+    def message(self) -> str:
+        return self.outcome.message or MESSAGES[self.outcome.ending]
 
     @property
     def theoretical_gap(self) -> float | None:

@@ -253,6 +253,16 @@ def test_duals_of_an_earlier_solve_do_not_linger():
     assert model.rows[6] not in model.dual and model.rows[5] in model.dual
 
 
+def test_integers_have_duals_only_once_fixed(caplog):
+    model = linear_program(pyo.minimize)
+    model.x[1].domain = pyo.Integers
+    solved(model)
+    assert not model.dual and "no values for the Suffix 'dual'" in caplog.text
+    model.x[1].fix()
+    solved(model)
+    assert model.dual[model.rows[5]] == pytest.approx(2 / 3)
+
+
 @pytest.mark.parametrize("labels", [False, True])
 def test_loading_later(labels):
     model = least_cvar(bounds=BOUNDS)
