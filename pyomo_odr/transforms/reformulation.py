@@ -57,11 +57,13 @@ class Reformulation(ScalarBlock):
             for variable in self.component_data_objects(Var):
                 variable.set_value(None)
             return
+        solved: dict[str, Any] = {**found.variables, "multipliers": found.multipliers}
         for variable in self.component_objects(Var):
-            name = variable.local_name
-            values = np.ravel(found.multipliers if name == "multipliers" else found.variables[name])
-            for index, value in zip(variable.index_set(), values.tolist(), strict=True):
-                variable[index].set_value(value, skip_validation=True)
+            values = np.ravel(solved[variable.local_name])
+            whole = len(variable) == len(values)
+            entries = variable.values() if whole else map(variable.__getitem__, variable.index_set())
+            for entry, value in zip(entries, values.tolist(), strict=True):
+                entry.set_value(value, skip_validation=True)
         if found.chosen and found.basis is not None:
             self._subspace = self._subspace.moved_to(arrays.moments.covariance.colour(found.basis))
 
@@ -95,10 +97,11 @@ class Reformulation(ScalarBlock):
         own = {*self._outline.shapes, *self._outline.cones, *(["T"] if self._outline.blocks else [])}
         for name in sorted(own.symmetric_difference(self.component_map())):
             raise InputError(f"'{name}' was added to or deleted from '{self.name}'. {remedy}")
-        for variable in self.component_data_objects(Var):
-            # The public `bounds` would take ten times as long.
+        for variable in (entry for whole in self.component_objects(Var) for entry in whole.values()):
+            # The public `bounds`, or comparing sets with ==, would take many times as long.
             bounded = variable._lb is not None or variable._ub is not None
-            if variable.fixed or bounded or variable.domain not in (Reals, NonNegativeReals):
+            domain = variable.domain
+            if variable.fixed or bounded or (domain is not Reals and domain is not NonNegativeReals):
                 raise InputError(
                     f"'{variable.name}' was fixed, bounded or given a domain. Undo that. {remedy}"
                 )

@@ -59,8 +59,8 @@ def _terms_of(name: str, where: str, given: Any, model: BlockData) -> list[TermD
     target = model.find_component(given) if isinstance(given, str | ComponentUID) else given
     if not isinstance(target, Block | BlockData):
         raise InputError(
-            f"{name}: {describe(given)}, in {where}, is not a term of this model. Give a WorstCaseExpectation, "
-            "a WorstCaseCVaR, a ChanceConstraint, or a block that holds some."
+            f"{name}: {describe(given)}, in {where}, is not a term of this model. Give a "
+            "WorstCaseExpectation, a WorstCaseCVaR, a ChanceConstraint, or a block that holds some."
         )
     owner = target
     while owner is not None and owner is not model:
@@ -73,7 +73,7 @@ def _terms_of(name: str, where: str, given: Any, model: BlockData) -> list[TermD
     terms = _active_terms([member for member in members if is_active(member, model)])
     if not terms:
         raise InputError(
-            f"{name}: '{target.name}', in {where}, is no active term and holds none. Activate it, or leave it out."
+            f"{name}: '{target.name}', in {where}, is no active term and holds none. Leave it out."
         )
     return terms
 

@@ -24,8 +24,8 @@ _TOLERANCE = 1e-7  # no bound rests on a subproblem
 class Step:
     """One iterate. It proves nothing until the model is solved at its bases, which are keyed by term."""
 
-    bases: dict[int, Array]
-    fitted: dict[int, Array]
+    bases: dict[int, Array]  # after the Procrustes step
+    fitted: dict[int, Array]  # the same, or nearer to the slopes for an upper form
     point: Array
     terms: tuple[TermOutcome, ...]
     residual: float
@@ -63,7 +63,7 @@ def admm_steps(
 
 
 def _split(problem: Problem, index: int, start: Outcome | None, run: Run, warm: bool) -> Split:
-    """ρ starts near the ratio of the multipliers' size to the target's: slopes to shifts, or shifts to slopes."""
+    """ρ starts near the ratio of the multipliers' size to the target's; one is a slope, one a shift."""
     term, given = problem.terms[index], run.options.rho
     covariance, point = term.moments.covariance, np.clip(1.0, problem.lower, problem.upper)
     price = problem.cost[term.column]

@@ -42,7 +42,7 @@ class Split(abc.ABC):
 
     @property
     def fitted(self) -> Array:
-        """A basis for the solve at fixed directions that fits the last target better than B yet does."""
+        """The directions at which to solve the term's own form."""
         return self.basis
 
     @abc.abstractmethod
@@ -60,7 +60,7 @@ class Split(abc.ABC):
         self.frame = procrustes((self.multipliers + self.rho * self.target) @ coordinates.T, before)
         mismatch = self.target - self.frame @ coordinates
         self.multipliers = self.multipliers + self.rho * mismatch
-        size = max(np.linalg.norm(self.target), np.linalg.norm(coordinates), 1e-12)
+        size = max(float(np.linalg.norm(self.target)), float(np.linalg.norm(coordinates)), 1e-12)
         primal = float(np.linalg.norm(mismatch) / size)
         moved = float(np.linalg.norm((self.frame - before) @ coordinates))
         dual_residual = self.rho * moved / max(float(np.linalg.norm(self.multipliers)), 1e-12)
@@ -68,7 +68,7 @@ class Split(abc.ABC):
             self.rho *= 2
         elif self.adapts and dual_residual > _IMBALANCE * primal:
             self.rho /= 2
-        return max(primal, moved / float(size))
+        return max(primal, moved / size)
 
 
 class UpperSplit(Split):
@@ -91,10 +91,13 @@ class UpperSplit(Split):
 
     @property
     def fitted(self) -> Array:
-        """The upper SDP pays at first order for what B misses of ũ, and is infeasible without a support."""
+        """The span that B tends to, if the dimension can hold it; B itself otherwise.
+
+        The upper SDP pays at first order for what B still misses of ũ, and without a support is infeasible.
+        """
         spread = leading_basis(self.target - self.target.mean(axis=1, keepdims=True), tolerance=1e-11)
         if spread.shape[1] > self.dimension:
-            return leading_basis(self.target, self.dimension)
+            return self.basis
         candidates = np.hstack([leading_basis(self.target, tolerance=1e-11), self.basis])
         return extended(spread, candidates, self.dimension, tolerance=1e-9)
 
@@ -105,6 +108,10 @@ class RevisitedSplit(UpperSplit):
     def __init__(self, term: Term, rho: float, adapts: bool) -> None:
         super().__init__(term, rho, adapts)
         self.frame = with_principal(term.moments.covariance, self.frame, default_dimension(term))
+
+    @property
+    def fitted(self) -> Array:
+        return self.basis
 
 
 class LowerSplit(Split):
@@ -126,7 +133,7 @@ class LowerSplit(Split):
 
 
 def procrustes(matrix: Array, previous: Array) -> Array:
-    """The B with orthonormal columns that maximises tr(Bᵀ·matrix); where that leaves a choice, the previous."""
+    """The orthonormal B that maximises tr(Bᵀ·matrix); where that leaves a choice, near the previous one."""
     tie_break = 1e-9 * np.linalg.norm(matrix) or 1.0
     left, _, right = np.linalg.svd(matrix + tie_break * previous, full_matrices=False)
     return left @ right

@@ -11,7 +11,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.approximation.written import alone_at, declared, solve_written
 from pyomo_odr.core.covariance import DenseCovariance
 from pyomo_odr.core.directions import extended, with_any
-from pyomo_odr.core.formulations.forms import dimension_of, is_upper
+from pyomo_odr.core.formulations.forms import dimension_of, is_upper, understates
 from pyomo_odr.core.formulations.pieces import pieces_at
 from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Affine, Mask, Moments, Problem, Term
@@ -40,7 +40,7 @@ def solve_alone(term: Term, point: Array, run: Run) -> Outcome | None:
 
 def tightened(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
     """Give each slack term its value, and each form that was solved as a term its variables."""
-    if outcome.point is None:
+    if outcome.point is None or outcome.ending is Ending.INTERRUPTED:
         return outcome
     point, found = outcome.point, list(outcome.terms)
     try:
@@ -74,6 +74,10 @@ def adopted(problem: Problem, exact: Outcome, run: Run) -> Outcome | None:
                     point, multipliers = _lowered(term, point, alone.point), alone.terms[0].multipliers
             assert multipliers is not None
             alone = _upper_at(term, point, multipliers, run)
+        elif understates(term) and not slack:
+            multipliers = found[index].multipliers
+            assert multipliers is not None
+            alone = _lower_at(term, point, multipliers, run)
         else:
             alone = solve_alone(term, point, run)
         if alone is None or alone.point is None:
@@ -107,46 +111,71 @@ def _lowered(term: Term, point: Array, solved: Array) -> Array:
     return solved
 
 
+def _lower_at(term: Term, point: Array, multipliers: Array, run: Run) -> Outcome | None:
+    """The lower form at fixed multipliers."""
+    assert term.basis is not None
+    slopes = term.basis.T @ whitened_slopes(term, point, multipliers)
+    frame = _frame_of(slopes)
+    values = _solve_inside(term, pieces_at(term, point, multipliers)[0], frame.T @ slopes, None, run)
+    if values is None:
+        return None
+    values.update(q=frame @ values["q"], u=values["u"] @ frame.T, Q=frame @ values["Q"] @ frame.T)
+    return _outcome_at(term, point, TermOutcome(term.basis, None, multipliers, values))
+
+
 def _upper_at(term: Term, point: Array, multipliers: Array, run: Run) -> Outcome | None:
-    """Solve the upper form inside the span of the slopes, where it has K dimensions at most."""
-    levels, _ = pieces_at(term, point, multipliers)
+    """The upper form at fixed multipliers and a basis of the slopes, unless it then exceeds the term."""
     slopes, dimension = whitened_slopes(term, point, multipliers), dimension_of(term)
-    frame = leading_basis(slopes, tolerance=_ROUNDING)
-    frame = with_any(term.moments.covariance, frame, max(1, frame.shape[1]))
-    size, base = np.linalg.norm(slopes, 2) or 1.0, levels.max()
-    inside = frame.T @ slopes / size
-    rank = len(inside)
-    basis = np.eye(rank)
-    if rank > dimension:  # q takes up what the pieces share, so B must hold their differences
-        basis = leading_basis(inside - inside[:, :1], tolerance=_ROUNDING)
-        if basis.shape[1] > dimension:
+    frame = _frame_of(slopes) if slopes.any() else with_any(term.moments.covariance, slopes[:, :0], 1)
+    inside, basis = frame.T @ slopes, np.eye(frame.shape[1])
+    if len(basis) > dimension:  # q takes up what the pieces share, so B must hold their differences
+        differences = leading_basis(inside - inside[:, :1], tolerance=_ROUNDING)
+        if differences.shape[1] > dimension:
             return None
-        basis = extended(basis, np.eye(rank), dimension)
+        basis = extended(differences, basis, dimension)
+    values = _solve_inside(term, pieces_at(term, point, multipliers)[0], inside, basis, run)
+    if values is None:
+        return None
+    padding = (0, dimension - basis.shape[1])
+    values.update(
+        q=frame @ values["q"], u=np.pad(values["u"], ((0, 0), padding)), Q=np.pad(values["Q"], padding)
+    )
+    whole = with_any(term.moments.covariance, frame @ basis, dimension)
+    outcome, proven = (
+        _outcome_at(term, point, TermOutcome(whole, None, multipliers, values)),
+        point[term.column],
+    )
+    return outcome if outcome.upper <= proven + 1e-7 * max(np.linalg.norm(inside), abs(proven), 1.0) else None
+
+
+def _frame_of(slopes: Array) -> Array:
+    return leading_basis(slopes, tolerance=_ROUNDING) if slopes.any() else np.eye(len(slopes), 1)
+
+
+def _solve_inside(
+    term: Term, levels: Array, slopes: Array, basis: Array | None, run: Run
+) -> dict[str, Array] | None:
+    """The form's variables for constant pieces, inside the slopes' span, which has K dimensions at most."""
+    rank, size, base = len(slopes), np.linalg.norm(slopes, 2) or 1.0, levels.max()
 
     def constants(values: Array) -> Affine:
-        return Affine(sp.csr_array((values.size, 1)), values.ravel())
+        return Affine(sp.csr_array((values.size, 1)), values.ravel() / size)
 
-    gammas = term.moments.gamma1, term.moments.gamma2
-    moments = Moments(
-        np.zeros(rank), DenseCovariance(np.eye(rank)), *gammas, sp.csr_array((0, rank)), np.zeros(0)
+    gammas, no_support = (term.moments.gamma1, term.moments.gamma2), (sp.csr_array((0, rank)), np.zeros(0))
+    moments = Moments(np.zeros(rank), DenseCovariance(np.eye(rank)), *gammas, *no_support)
+    basis = np.eye(rank) if basis is None else basis
+    small = Term(term.name, moments, constants(levels - base), constants(slopes.T), 0)
+    solved = solve_alone(
+        replace(small, form=term.form, basis=basis, dimension=basis.shape[1]), np.zeros(1), run
     )
-    small = Term(term.name, moments, constants((levels - base) / size), constants(inside.T), 0)
-    small = replace(small, form=term.form, basis=basis, dimension=basis.shape[1])
-    solved = solve_alone(small, np.zeros(1), run)
-    if solved is None or solved.point is None:
+    if solved is None:
         return None
-    value = base + size * solved.point[0]
-    if value > point[term.column] + 1e-7 * max(size, abs(value)):
-        return None
+    values = {name: size * value for name, value in solved.terms[0].variables.items()}
+    return {**values, "s": base + values["s"]}
 
-    padding, values = dimension - basis.shape[1], solved.terms[0].variables
-    variables = {
-        "s": base + size * values["s"],
-        "q": size * frame @ values["q"],
-        "u": size * np.pad(values["u"], ((0, 0), (0, padding))),
-        "Q": size * np.pad(values["Q"], (0, padding)),
-    }
-    point = point.copy()
-    point[term.column] = value
-    whole = with_any(term.moments.covariance, frame @ basis, dimension)
-    return replace(solved, point=point, terms=(TermOutcome(whole, None, multipliers, variables),))
+
+def _outcome_at(term: Term, point: Array, found: TermOutcome) -> Outcome:
+    moments, values, point = term.moments, found.variables, point.copy()
+    spread = moments.gamma1**0.5 * np.linalg.norm(values["q"]) + moments.gamma2 * np.trace(values["Q"])
+    point[term.column] = value = float(values["s"] + spread)
+    return Outcome(Ending.OPTIMAL, value, value, point, (found,))

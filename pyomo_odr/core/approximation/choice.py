@@ -13,10 +13,16 @@ from pyomo_odr.core.approximation.room import require_room
 from pyomo_odr.core.approximation.trials import Bases, Trials, at_bases, with_complete_bases
 from pyomo_odr.core.approximation.written import declared
 from pyomo_odr.core.directions import extended, with_any
-from pyomo_odr.core.formulations.forms import default_dimension, dimension_of, overstates, understates
+from pyomo_odr.core.formulations.forms import (
+    default_dimension,
+    dimension_of,
+    is_upper,
+    overstates,
+    understates,
+)
 from pyomo_odr.core.integer.rewrites import fixed_at
-from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
-from pyomo_odr.core.problem import Problem, Term
+from pyomo_odr.core.outcome import Ending, Outcome, Progress, TermOutcome
+from pyomo_odr.core.problem import Form, Problem, Term
 from pyomo_odr.core.run import Run, Stop
 from pyomo_odr.core.solve import solve_exactly
 from pyomo_odr.core.subspaces import leading_basis
@@ -36,32 +42,50 @@ def free_terms(problem: Problem, raising: bool | None = None) -> list[int]:
     ]
 
 
-def choose_by_search(trials: Trials) -> Outcome | None:
-    """Try the directions of the declared problem's solution. Return that outcome if it ends the solve."""
-    problem, run = trials.problem, trials.run
-    exact = _search(trials)
-    if exact.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED):
-        return exact
+def search_declared(trials: Trials) -> Outcome:
+    """Solve the declared problem, showing only the bounds that the model's own value will not widen."""
+    problem, run, free = trials.problem, trials.run, free_terms(trials.problem)
+    reaches = all(
+        index in free and dimension_of(term) >= default_dimension(term)
+        for index, term in enumerate(problem.terms)
+        if overstates(term)
+    )
+    subrun = trials.subrun(trials.is_safe, reaches)
+    if not trials.is_safe and not problem.integer.any():
+        subrun = _further(subrun)
+    terms = tuple(term if term.form is None else declared(term) for term in problem.terms)
+    exact = solve_exactly(replace(problem, terms=terms), subrun)
     trials.lower, trials.upper = exact.lower, exact.upper
-    free = free_terms(problem)
-    try:
-        if exact.point is not None:
-            _try_solution(trials, exact)
-        if exact.ending in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
-            raise Stop(exact.ending)
-        if exact.ending is not Ending.ITERATION_LIMIT or trials.best is None:
-            _try_other_starts(trials, problem, free)
-    except (Stop, KeyboardInterrupt):
-        if trials.best is not None:
-            raise
-        # No form was solved yet, but a limit must not cost the user the search's point.
-        stopped = Ending.TIME_LIMIT if (run.seconds_left or 1) <= 0 else Ending.INTERRUPTED
-        message = "The solve ended before any form was solved, so the terms hold their declared values."
-        return replace(exact, ending=stopped, message=message)
+    if exact.ending is Ending.STALLED and run.closed(exact.lower, exact.upper):
+        return replace(exact, ending=Ending.OPTIMAL, message="")
+    return exact
+
+
+def choose_by_search(trials: Trials, exact: Outcome) -> None:
+    """Try the directions of the declared problem's solution, and then the other starts."""
+    given = trials.problem
+    if exact.point is not None:
+        _try_solution(trials, exact)
+    if exact.ending in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
+        raise Stop(exact.ending)
+    if exact.ending is not Ending.ITERATION_LIMIT or trials.best is None:
+        _try_other_starts(trials, given)
     trials.record()
     if exact.ending is Ending.ITERATION_LIMIT:
         raise Stop(exact.ending)
-    return None
+
+
+def prefer_safe_decision(trials: Trials, exact: Outcome) -> None:
+    """At the best directions a lower SDP is flat, so its own minimiser can be a poor decision.
+
+    Once the gap is closed, the search's decision is as good for the model, and is safe as well.
+    """
+    best = trials.best
+    if trials.is_safe or not trials.closed or best is None or exact.ending is not Ending.OPTIMAL:
+        return
+    if not trials.holds_search_point and _adopt(trials, trials.problem, exact):
+        assert trials.best is not None
+        trials.best = replace(trials.best, lower=best.lower)
 
 
 def choose_by_admm(trials: Trials) -> None:
@@ -83,60 +107,55 @@ def choose_by_admm(trials: Trials) -> None:
             trials.record()
 
 
-def _search(trials: Trials) -> Outcome:
-    """Show only the bounds that the model's own value will not widen."""
-    terms, free = trials.problem.terms, free_terms(trials.problem)
-    reaches = [
-        index in free and dimension_of(term) >= default_dimension(term)
-        for index, term in enumerate(terms)
-        if overstates(term)
-    ]
-    problem = replace(
-        trials.problem, terms=tuple(term if term.form is None else declared(term) for term in terms)
+def _further(run: Run) -> Run:
+    """Aim at a hundredth of the gap, for up to as many iterations again as the gap itself took.
+
+    A lower form at the search's decision can exceed the declared optimum by the search's gap.
+    """
+    closed: list[bool] = []
+
+    def on_progress(step: Progress) -> None:
+        assert run.options.on_progress is not None
+        run.options.on_progress(step)
+        closed.append(run.closed(step.lower / run.unit, step.upper / run.unit))
+        if sum(closed) > max(_PATIENCE, len(closed) // 2):
+            raise Stop(Ending.STALLED)
+
+    options = run.options
+    return run.nested(
+        rel_gap=options.rel_gap / 100, max_iterations=options.max_iterations, on_progress=on_progress
     )
-    return solve_exactly(problem, trials.subrun(trials.is_safe, all(reaches)))
 
 
 def _try_solution(trials: Trials, exact: Outcome) -> None:
     assert exact.point is not None
     problem, free = trials.problem, free_terms(trials.problem)
     bases = {index: _basis_from(problem.terms[index], exact.point, exact.terms[index]) for index in free}
-    can_adopt = all(index in free for index, term in enumerate(problem.terms) if overstates(term))
-    if trials.is_safe and can_adopt:
-        # These solves are tiny, so they may overrun a limit to save the search's point.
-        start = at_bases(problem, bases)
-        outcome = adopted(with_complete_bases(start), exact, trials.run.nested(time_limit=None))
-        if outcome is not None:
-            _keep(trials, start, outcome)
-            return
-    if exact.ending is Ending.INTERRUPTED:
-        return
-    solved = trials.attempt(bases, trials.relaxes)
+    # On the directions of a saddle point's worst case, a lower form is exact. That needs convexity.
+    saddle = exact.ending is Ending.OPTIMAL and not problem.integer.any()
     spanned = all(
-        index in free and found.basis is not None and found.basis.shape[1] <= dimension_of(term)
+        saddle and index in free and found.basis is not None and found.basis.shape[1] <= dimension_of(term)
         for index, (term, found) in enumerate(zip(problem.terms, exact.terms, strict=True))
         if understates(term)
     )
-    if (
-        trials.is_safe
-        or not (can_adopt and spanned)
-        or problem.integer.any()
-        or exact.ending is not Ending.OPTIMAL
-    ):
+    if spanned and _adopt(trials, at_bases(problem, bases), exact):
         return
-    # The lower SDP is flat at the saddle point's directions: its minimiser can be a poor decision, and the
-    # solver can even find it unbounded. The search's decision is as good for it, and is safe.
-    outcome = adopted(trials.problem, exact, trials.run)
-    if outcome is not None and outcome.point is not None:
-        excess = problem.objective(outcome.point) - solved.upper
-        if not trials.closed or excess <= trials.run.allowed_gap(exact.upper) / 100:
-            _keep(trials, trials.problem, outcome)
+    if exact.ending is not Ending.INTERRUPTED:
+        trials.attempt(bases, trials.relaxes)
 
 
-def _keep(trials: Trials, problem: Problem, outcome: Outcome) -> None:
-    """An adopted solution is as good as the search's bounds say, whatever was tried before."""
-    bases = {index: found.basis for index, found in enumerate(outcome.terms) if found.basis is not None}
-    trials.problem, trials.best = at_bases(problem, bases), outcome
+def _adopt(trials: Trials, problem: Problem, exact: Outcome) -> bool:
+    """Make the search's solution the model's, without solving the model, if its forms allow."""
+    if any(overstates(term) and term.form is not Form.ODR_UPPER for term in problem.terms):
+        return False
+    # With only upper forms the solves are tiny, so they may overrun a limit to save the search's point.
+    tiny = all(is_upper(term) for term in problem.terms)
+    run = trials.run.nested(time_limit=None) if tiny else trials.run
+    outcome = adopted(with_complete_bases(problem), exact, run)
+    if outcome is not None:
+        bases = {index: found.basis for index, found in enumerate(outcome.terms) if found.basis is not None}
+        trials.problem, trials.best, trials.holds_search_point = at_bases(problem, bases), outcome, True
+    return outcome is not None
 
 
 def _basis_from(term: Term, point: Array, found: TermOutcome) -> Array:
@@ -152,7 +171,7 @@ def _basis_from(term: Term, point: Array, found: TermOutcome) -> Array:
     return with_any(term.moments.covariance, basis, dimension)
 
 
-def _try_other_starts(trials: Trials, given: Problem, free: list[int]) -> None:
+def _try_other_starts(trials: Trials, given: Problem) -> None:
     """The principal components, and the transformation's own directions if those differ."""
     for raising in False, True:
         chosen = free_terms(given, raising)
@@ -172,30 +191,30 @@ def _improve(trials: Trials, free: list[int], raising: bool) -> None:
     run, alone = trials.run, trials.run.options.method == "admm"
     run.check_limits()
     require_room(trials.problem, trials.problem.terms, run, split=True)
-    steps = admm_steps(trials.problem, free, trials.best, run, warm=not alone)
     merits: list[float] = []
-    for step in steps:
-        trials.attempt(step.bases, raising)
-        if not raising and not trials.decided:
-            trials.attempt(step.fitted, raising)
-            if alone:
-                trials.bound_below(step.bases)
+    for step in admm_steps(trials.problem, free, trials.best, run, warm=not alone):
+        solved = trials.attempt(step.fitted, raising)
+        # Without the search, the other side of the interval must come from the iterates.
         if alone and raising:
             trials.certify(step.point, step.terms)
+        elif alone and not trials.decided:
+            trials.bound_below(step.bases)
         trials.record()
-        assert trials.best is not None
-        merits.append(trials.best.lower if raising else -trials.best.upper)
-        if trials.decided or _has_settled(merits, step.residual, run):
+        merits.append(solved.lower if raising else -solved.upper)
+        if trials.decided or _has_settled(np.array(merits), step.residual, run):
             return
         run.check_limits()
 
 
-def _has_settled(merits: list[float], residual: float, run: Run) -> bool:
+def _has_settled(merits: Array, residual: float, run: Run) -> bool:
     """Iterates that still move much, or have given no bound yet, get longer to gain."""
-    best = merits[-1]
+    best = merits.max()
     at_rest = residual < (1e-2 if np.isfinite(best) else 1e-8)
     patience = _PATIENCE if at_rest else 4 * _PATIENCE
     if len(merits) <= patience:
         return False
-    gained = np.isfinite(best) and best - merits[-1 - patience] > run.allowed_gap(best)
-    return not gained or len(merits) >= _MOST_ITERATIONS
+    if not np.isfinite(best) or len(merits) >= _MOST_ITERATIONS:
+        return True
+    recent, gain = merits[-patience:], run.allowed_gap(best)
+    climbing = (recent[1:] > recent[:-1]).all() and recent[-1] - recent[0] > gain  # perhaps below the best
+    return not climbing and best - merits[:-patience].max() <= gain

@@ -6,7 +6,13 @@ import math
 from dataclasses import replace
 
 from pyomo_odr.core.approximation.at_point import theoretical_gap, tightened
-from pyomo_odr.core.approximation.choice import choose_by_admm, choose_by_search, free_terms
+from pyomo_odr.core.approximation.choice import (
+    choose_by_admm,
+    choose_by_search,
+    free_terms,
+    prefer_safe_decision,
+    search_declared,
+)
 from pyomo_odr.core.approximation.room import require_room
 from pyomo_odr.core.approximation.trials import LIMITS, Trials, with_complete_bases
 from pyomo_odr.core.approximation.written import declared, is_one_conic_program, solve_written
@@ -30,7 +36,7 @@ def solve_fixed(problem: Problem, run: Run) -> Outcome:
         run.record(outcome.lower, outcome.upper, max(map(dimension_of, problem.terms)))
     if outcome.ending in UNSOLVABLE:
         return _diagnosed(problem, outcome, run)
-    return _finished(problem, outcome, run)
+    return _with_theoretical_gap(problem, tightened(problem, outcome, run))
 
 
 def solve_transformed(problem: Problem, run: Run) -> Outcome:
@@ -45,21 +51,32 @@ def solve_transformed(problem: Problem, run: Run) -> Outcome:
     searches = bool(free) and method != "admm"
     # The search's own solution often fills in an upper form, which then is never built.
     require_room(problem, [t for t in problem.terms if t.form and not (searches and is_upper(t))], run)
-    trials, ending = Trials(problem, run), None
+    trials, exact, limit = Trials(problem, run), None, None
     try:
         run.check_limits()
         if searches:
-            verdict = choose_by_search(trials)
-            if verdict is not None:
-                return verdict
+            exact = search_declared(trials)
+            if exact.ending in UNSOLVABLE:
+                return exact
+            choose_by_search(trials, exact)
         else:
             trials.attempt({}, raising=trials.relaxes, aloud=True)
             trials.record()
         if free and method != "subspace":
             choose_by_admm(trials)
+        if exact is not None:
+            prefer_safe_decision(trials, exact)
     except (Stop, KeyboardInterrupt) as stop:
-        ending = ending_of(stop)
-    return _concluded(trials, ending, is_solvable=searches and math.isfinite(trials.upper - trials.lower))
+        limit = ending_of(stop)
+    if (
+        limit
+        and exact is not None
+        and exact.point is not None
+        and (trials.best or Outcome(limit)).point is None
+    ):
+        message = "The solve ended before any form was solved, so the terms hold their values as declared."
+        return replace(exact, ending=limit, message=message)
+    return _concluded(trials, limit, is_solvable=searches and math.isfinite(trials.upper - trials.lower))
 
 
 def _concluded(trials: Trials, limit: Ending | None, is_solvable: bool) -> Outcome:
@@ -72,14 +89,14 @@ def _concluded(trials: Trials, limit: Ending | None, is_solvable: bool) -> Outco
         return outcome if outcome.ending in UNSOLVABLE else replace(outcome, lower=lower, upper=upper)
     ending = limit or (Ending.SETTLED if best.ending is Ending.OPTIMAL else best.ending)
     outcome = replace(best, ending=Ending.OPTIMAL if trials.closed else ending, lower=lower, upper=upper)
-    outcome, free = _finished(problem, outcome, run), free_terms(problem)
+    if not trials.holds_search_point:
+        outcome = tightened(problem, outcome, run)
+    outcome, free = _with_theoretical_gap(problem, outcome), free_terms(problem)
     terms = tuple(replace(found, chosen=index in free) for index, found in enumerate(outcome.terms))
     return replace(outcome, terms=terms)
 
 
-def _finished(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
-    if outcome.ending is not Ending.INTERRUPTED:
-        outcome = tightened(problem, outcome, run)
+def _with_theoretical_gap(problem: Problem, outcome: Outcome) -> Outcome:
     term, *others = problem.terms
     weight = problem.cost[term.column]
     if others or term.form is not Form.ODR_LOWER or problem.constrained_terms[0] or not weight > 0:
@@ -109,9 +126,10 @@ def _no_bound(problem: Problem, outcome: Outcome) -> Outcome:
     if not culprits:
         return Outcome(Ending.STALLED, message="The back end found a ray that the declared problem lacks.")
     names = ", ".join(f"'{term.name}'" for term in culprits[:3]) + (", ..." if len(culprits) > 3 else "")
+    better = Form.ODR_UPPER if infeasible else Form.ODR_LOWER
     message = (
         f"No finite bound comes from these directions: the approximation of {names} has no "
         f"{'solution' if infeasible else 'finite optimum'} at them, which says nothing against the model as "
-        f"declared. Raise dimension, or let odr_admm choose them after 'dro.odr_{'upper' if infeasible else 'lower'}'."
+        f"declared. Raise dimension, or let odr_admm choose them after {better.value}."
     )
     return Outcome(Ending.NO_BOUND, outcome.lower, outcome.upper, message=message)

@@ -36,6 +36,7 @@ class Trials:
         self.relaxes = not any(map(overstates, problem.terms))  # its optimum is a lower bound
         self.is_safe = not any(map(understates, problem.terms))  # its points are feasible, and overpriced
         self.best: Outcome | None = None
+        self.holds_search_point = False  # whether `best` came from the search, with no solve of the model
         self.lower, self.upper = -math.inf, math.inf  # proven of the declared problem
 
     @property
@@ -66,37 +67,39 @@ class Trials:
         problem = with_complete_bases(at_bases(self.problem, bases))
         loud = aloud and not is_one_conic_program(problem)
         outcome = solve_written(problem, self.subrun(self.relaxes, self.is_safe) if loud else self.subrun())
-        self.offer(problem, outcome, raising)
+        if self.is_safe and is_one_conic_program(problem) and outcome.upper < self.upper:
+            outcome = self._confirmed(outcome)
+        self._offer(problem, outcome, raising)
         if outcome.ending in LIMITS:
             raise Stop(outcome.ending)
         return outcome
 
-    def offer(self, problem: Problem, outcome: Outcome, raising: bool) -> None:
+    def _offer(self, problem: Problem, outcome: Outcome, raising: bool) -> None:
         """Take in a solution of the model at the bases of `problem`."""
         if self.relaxes:
             self.lower = max(self.lower, outcome.lower)
         if self.is_safe and outcome.point is not None:
             self.upper = min(self.upper, outcome.upper)
         if self.best is None or self._merit(outcome, raising) > self._merit(self.best, raising):
-            self.problem, self.best = problem, outcome
+            self.problem, self.best, self.holds_search_point = problem, outcome, False
         if outcome.point is not None and not (self.is_safe and outcome.upper < math.inf):
             self.certify(outcome.point, outcome.terms)
 
     def certify(self, point: Array, found: tuple[TermOutcome, ...]) -> None:
         """An upper bound from any point, by the exact value of each term at its support multipliers."""
         if not self.run.closed(self.lower, self.upper):
-            multipliers = [term.multipliers for term in found if term.multipliers is not None]
             bounds = Bounds(self.problem, self.run)
-            bounds.try_point(point, multipliers)
+            bounds.try_point(point, _multipliers(found))
             self.upper = min(self.upper, bounds.upper)
 
-    def bound_below(self, bases: Bases) -> Outcome:
+    def bound_below(self, bases: Bases) -> None:
         """A lower bound from the lower SDP at the same directions."""
         problem = with_complete_bases(at_bases(self.problem, bases))
         terms = tuple(replace(t, form=Form.ODR_LOWER) if overstates(t) else t for t in problem.terms)
         outcome = solve_written(replace(problem, terms=terms), self.subrun())
         self.lower = max(self.lower, outcome.lower)
-        return outcome
+        if outcome.ending in LIMITS:
+            raise Stop(outcome.ending)
 
     def record(self) -> None:
         """End an iteration. The solve at the final directions belongs to the last one allowed."""
@@ -124,6 +127,15 @@ class Trials:
             max_iterations=None if most is None or on_progress is None else most - len(run.history),
         )
 
+    def _confirmed(self, outcome: Outcome) -> Outcome:
+        """A large form adds up the solver's residuals, so its value can fall short of its point's cost."""
+        if outcome.point is None:
+            return outcome
+        checked = Bounds(self.problem, self.run).try_point(outcome.point, _multipliers(outcome.terms))
+        if checked is None:
+            return outcome
+        return replace(outcome, upper=max(outcome.upper, self.problem.objective(checked.point)))
+
     def _merit(self, outcome: Outcome, raising: bool) -> tuple[int, float]:
         if outcome.ending is Ending.INFEASIBLE and self.relaxes:
             return 3, 0.0
@@ -132,3 +144,7 @@ class Trials:
         if outcome.ending is not Ending.OPTIMAL:
             return 1, 0.0
         return 2, outcome.lower if raising else -outcome.upper
+
+
+def _multipliers(found: tuple[TermOutcome, ...]) -> list[Array]:
+    return [term.multipliers for term in found if term.multipliers is not None]

@@ -111,7 +111,7 @@ def program_size(problem: Problem, terms: Sequence[Term], split: bool = False) -
             nonzeros += pieces * covariance.width * dimension
         if split or is_upper(term) or not is_reduced(term.form):
             factor = covariance.factor
-            counts = np.diff(factor.indptr) if sp.issparse(factor) else np.count_nonzero(factor, axis=1)
+            counts = np.diff(factor.indptr) if isinstance(factor, sp.csr_array) else (factor != 0).sum(1)
             lines += pieces * covariance.width
             nonzeros += int(moving.sum(0) @ counts)
     packed = sum(map(packed_size, orders))
