@@ -133,6 +133,7 @@ class _Extractor:
             psd=tuple(widen(cone, width) for cone in psd),
             hessian=hessian,
             offset=float(cost.constant[0]),
+            start=_values(symbols.variables) if any(t._directions is not None for t in used) else None,
         )
         return Extraction(
             model=self.model,
@@ -267,11 +268,17 @@ def _split(found: Monomials) -> tuple[Monomials, Monomials, Monomials]:
     return linear[~has_term].joined(weights), squares.merged(), weights
 
 
+def _values(variables: list[VarData | None]) -> Array:
+    given = [None if variable is None else variable.value for variable in variables]
+    return np.nan_to_num(np.array(given, dtype=float), posinf=0.0, neginf=0.0)
+
+
 def _started(term: TermData, arrays: Term) -> Term:
     """The term in its transformed form, or else with the last solve's directions as a warm start."""
     if term.component("reformulation") is not None:
         return term.reformulation.apply(arrays)
     directions, moments = term._directions, arrays.moments
+    arrays = replace(arrays, previous=term._previous, valued=not isinstance(term, ChanceConstraintData))
     if directions is None or len(directions) != moments.size or not directions.size or moments.certain:
         return arrays
     basis = scipy.linalg.orth(moments.covariance.whiten(directions))

@@ -91,6 +91,8 @@ class Solution:
             if not outcomes:
                 continue
             term._directions = _directions(arrays, outcomes[position], self.point)
+            found = outcomes[position]
+            term._previous = TermOutcome(distribution=found.distribution, multipliers=found.multipliers)
             if arrays.form is not None:
                 term.reformulation.load(arrays, outcomes[position])
 

@@ -15,6 +15,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.guard import SolveWith_odr_admm
 from pyomo_odr.components.worst_case import WorstCase
+from pyomo_odr.core.outcome import TermOutcome
 from pyomo_odr.errors import InputError
 
 
@@ -26,6 +27,7 @@ class TermData(DeclaredData):
     _sign = 1.0  # -1 for a reward, which is the negated cost of its negated pieces
     _value: float | None = None
     _directions: Array | None = None
+    _previous: TermOutcome | None = None  # with the directions, where the next solve starts
 
     @property
     def directions(self) -> Array | None:

@@ -54,7 +54,8 @@ class Bounds:
         self.multipliers: Sequence[Array] = ()
         self.adversaries: Sequence[Adversary] = ()
         self.duals: Duals | None = None
-        self.latest: Candidate | None = None
+        self.first: Candidate | None = None
+        self._best: Candidate | None = None
 
     @property
     def closed(self) -> bool:
@@ -79,8 +80,19 @@ class Bounds:
             if term.threshold is not None:
                 point[term.threshold] = evaluation.threshold
         self.offer_point(point, multipliers)
-        self.latest = Candidate(point, tuple(evaluations))
-        return self.latest
+        candidate = Candidate(point, tuple(evaluations))
+        self.first = self.first or candidate
+        if self.point is point:
+            self._best = candidate
+        return candidate
+
+    def best_candidate(self) -> Candidate | None:
+        """The best feasible point, evaluated, or else the first point that was tried."""
+        if self.point is None:
+            return self.first
+        if self._best is None or self._best.point is not self.point:
+            self._best = self.try_point(self.point, self.multipliers)
+        return self._best
 
     def offer_point(self, point: Array, multipliers: Sequence[Array]) -> None:
         """The point is within its bounds, and its term columns hold proven upper values."""

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.covariance import Covariance
+from pyomo_odr.core.outcome import TermOutcome
 
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -147,6 +148,8 @@ class Term:
     threshold: int | None = None  # CVaR's own free variable, which nothing else uses
     form: Form | None = None  # None until transformed
     basis: Array | None = None  # a reduced form's B; on an untransformed term, a warm start
+    previous: TermOutcome | None = None  # the last solve's, in the user's units: a warm start
+    valued: bool = True  # whether anyone can ask for its value, as no one can of a chance constraint
     dimension: int | None = None  # a reduced form's r; principal components fill up a narrower basis
     unit: float = 1.0  # the user's value of the term is this times its column
 
@@ -206,6 +209,7 @@ class Problem:
     psd: tuple[Affine, ...] = ()  # each packed as in `Cones`
     hessian: sp.csr_array | None = None  # positive semidefinite, stored whole
     offset: float = 0.0
+    start: Array | None = None  # the last solve's point: a warm start
 
     @property
     def size(self) -> int:
@@ -238,6 +242,7 @@ class Problem:
             upper=np.pad(self.upper, (0, count), constant_values=np.inf),
             integer=np.pad(self.integer, (0, count)),
             hessian=hessian,
+            start=None,
         )
 
     @cached_property

@@ -53,5 +53,6 @@ def without_fixed(problem: Problem) -> Reduction:
         upper=problem.upper[kept],
         integer=problem.integer[kept],
         terms=terms,
+        start=None if problem.start is None else problem.start[kept],
     )
     return Reduction(reduced, free, values)

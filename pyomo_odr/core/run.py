@@ -32,7 +32,7 @@ class Options:
 
 
 class Stop(Exception):
-    """A limit was reached, or the answer is known. Algorithms catch it, and Ctrl-C, to return their best point."""
+    """A limit, or an answer, was reached. Algorithms catch it, and Ctrl-C, to return their best point."""
 
     def __init__(self, ending: Ending) -> None:
         super().__init__(ending.value)
@@ -72,8 +72,9 @@ class Run:
         absolute = 1e-8 if self.options.abs_gap is None else self.options.abs_gap / self.unit
         return max(self.options.rel_gap * abs(objective), absolute)
 
-    def closed(self, lower: float, upper: float) -> bool:
-        return math.isfinite(upper) and upper - lower <= self.allowed_gap(upper)
+    def closed(self, lower: float, upper: float, allowance: float = 1.0) -> bool:
+        """Whether the gap is within so many times what is allowed."""
+        return math.isfinite(upper) and upper - lower <= allowance * self.allowed_gap(upper)
 
     def record(self, lower: float, upper: float, dimension: int) -> None:
         """End an iteration with its best proven bounds."""

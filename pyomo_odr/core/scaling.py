@@ -82,6 +82,7 @@ def scale(problem: Problem) -> Scaling:
         cost=problem.cost * columns / unit,
         hessian=None if hessian is None else hessian / unit,
         offset=problem.offset / unit,
+        start=None if problem.start is None else problem.start / columns,
         lower=problem.lower / columns,
         upper=problem.upper / columns,
         equalities=problem.equalities.scaled(equalities, columns),

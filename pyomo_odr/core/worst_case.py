@@ -21,17 +21,15 @@ ACCEPTABLE = 1e-5
 
 def worst_case(term: Term, point: Array, options: Options | None = None) -> tuple[float, Distribution]:
     """The term's value at the point, and a member of its set that attains it."""
-    outcome, unit = _solve_at(term, point, Run(options or Options()))
-    distribution = outcome.terms[0].distribution
+    outcome, unit = _solve_at(term, point, Run(options or Options()), ACCURACY)
+    distribution = outcome.terms[0].distribution if outcome.terms else None
     if distribution is None or outcome.upper - outcome.lower > ACCEPTABLE * max(abs(outcome.upper), unit):
         raise ODRError(
             f"The worst case of '{term.name}' could only be placed between {outcome.lower:.8g} and "
             f"{outcome.upper:.8g}. Check the pieces for coefficients of very different sizes."
         )
     assert outcome.point is not None
-    return float(
-        outcome.point[0 if term.threshold is None else int(term.column > term.threshold)]
-    ), distribution
+    return float(outcome.point[_own_columns(term).index(term.column)]), distribution
 
 
 def with_exact_terms(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
@@ -50,25 +48,37 @@ def with_exact_terms(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
     try:
         for term in problem.terms:
             allowed = run.options.rel_gap * abs(point[term.column])
-            if len(term.moments.support) and outcome.upper - outcome.lower >= prices[term.column] * allowed:
-                point[term.column] = min(point[term.column], _solve_at(term, point, run)[0].upper)
+            if term.valued and outcome.upper - outcome.lower >= prices[term.column] * allowed:
+                _lower_column(term, point, run)
     except (Stop, KeyboardInterrupt):
         pass  # the bounds are proven already, and the remaining columns err on the safe side
     return replace(outcome, point=point)
 
 
-def _solve_at(term: Term, point: Array, run: Run) -> tuple[Outcome, float]:
+def _lower_column(term: Term, point: Array, run: Run) -> None:
+    """CVaR's own variable moves with the column, so that the point stays feasible."""
+    own = _own_columns(term)
+    found = _solve_at(term, point, run, min(run.options.rel_gap, ACCEPTABLE))[0]
+    if found.point is not None and found.upper < point[term.column]:
+        point[own] = found.point
+
+
+def _own_columns(term: Term) -> list[int]:
+    return [term.column] if term.threshold is None else sorted([term.column, term.threshold])
+
+
+def _solve_at(term: Term, point: Array, run: Run, accuracy: float) -> tuple[Outcome, float]:
     """Minimise the term's column over its own variables; also return the scale of its value."""
     size = len(point)
     lower, upper, cost = point.astype(float), point.astype(float), np.zeros(size)
-    own = [term.column] if term.threshold is None else [term.column, term.threshold]
+    own = _own_columns(term)
     lower[own], upper[own], cost[term.column] = -np.inf, np.inf, 1.0
     none = Affine.empty(size)
     problem = Problem(
         cost, lower, upper, np.zeros(size, bool), none, none, (replace(term, form=None, basis=None),)
     )
     scaling = scale(without_fixed(problem).problem)
-    outcome = search(scaling.problem, run.nested(rel_gap=ACCURACY, abs_gap=None, method="auto"))
+    outcome = search(scaling.problem, run.nested(rel_gap=accuracy, abs_gap=None, method="auto"))
     if outcome.ending is Ending.INTERRUPTED:
         raise KeyboardInterrupt
     if outcome.ending is Ending.TIME_LIMIT:

@@ -25,12 +25,15 @@ class Layout(enum.Enum):
 
     @classmethod
     def cheapest(cls, pieces: int, dimension: int) -> Layout:
-        """By an interior-point solver's work, which is cubic in a cone's packed size."""
+        return min(cls, key=lambda layout: layout.work(pieces, dimension))
 
-        def work(layout: Layout) -> int:
-            return sum(packed_size(order) ** 3 for order in layout.orders(pieces, dimension))
-
-        return min(cls, key=work)
+    def work(self, pieces: int, dimension: int) -> float:
+        """An interior-point solver's arithmetic for one factorisation, which is cubic in a cone's rows."""
+        rows = [float(packed_size(order)) for order in self.orders(pieces, dimension)]
+        # A minimum-degree ordering starts with Q if few cones share it, and that merges them.
+        if self is Layout.PER_PIECE and pieces < rows[0]:
+            return sum(rows) ** 3
+        return sum(count**3 for count in rows)
 
     def orders(self, pieces: int, dimension: int) -> list[int]:
         if self is Layout.PER_PIECE:

@@ -40,4 +40,5 @@ def steepest_ray(problem: Problem) -> Problem:
         equalities=equalities,
         hessian=None,
         offset=0.0,
+        start=None,
     )

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+
+import numpy as np
 
 from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.bounds import Bounds
 from pyomo_odr.core.memory import fits
+from pyomo_odr.core.newton.model import Model
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reduction import without_fixed
@@ -16,8 +18,10 @@ from pyomo_odr.core.run import Run, Stop, ending_of
 from pyomo_odr.core.search import plan
 from pyomo_odr.core.search.cuts import bound_by_cuts
 from pyomo_odr.core.search.diagnosis import least_violation, steepest_ray
+from pyomo_odr.core.search.interior import InteriorSearch
 from pyomo_odr.core.search.relaxation import Relaxation, Relaxed, exact_size
 from pyomo_odr.core.search.subspace import SubspaceSearch
+from pyomo_odr.core.search.warm import offer_previous
 
 _CLEARLY = 1e-6  # the least violation, or slope along a ray, that counts in a scaled problem
 
@@ -65,7 +69,13 @@ class _Driver:
             self._exactly()
         if not self.problem.terms:
             return None if small else self._exactly()
-        self._first_bounds()
+        self._proceed()
+        model = plan.newton_model(self.problem, self.run.options)
+        self._first_bounds(plan.first_bases(self.problem, frugal=model is not None))
+        if model is not None:
+            self._finish_nearby()
+            self._newton(model)
+            self._diagnose()
         subspace = SubspaceSearch(self.bounds, self.relaxation)
         self._steps(subspace, plan.BEFORE_DIAGNOSIS)
         self._diagnose()
@@ -83,7 +93,7 @@ class _Driver:
         return fits(self.run.backend, exact_size(self.problem), self.run.options.memory_limit)
 
     def _exactly(self) -> None:
-        """The whole space at once; again with more digits if the optimum is so near 0 that the gap needs them."""
+        """The whole space at once; again with more digits if the gap needs them, as near an optimum of 0."""
         relaxation = Relaxation(self.problem, self.run)
         relaxation.activate_all()
         whole: list[Array | None] = [None] * len(self.problem.terms)
@@ -99,17 +109,34 @@ class _Driver:
             if relaxed.bound is None:
                 break
 
-    def _first_bounds(self) -> None:
+    def _first_bounds(self, bases: Sequence[Array]) -> None:
         """One cheap solve, so that a limit finds a point and both bounds."""
-        self._proceed()
-        bases: Sequence[Array] = plan.first_bases(self.problem)
         relaxed = self.relaxation.solve_once(bases)
         if relaxed.status is Status.INFEASIBLE:
             relaxed = self.relaxation.solve(bases)
         self._take(relaxed)
         if relaxed.bound is None and relaxed.adversaries:
             bound_by_cuts(self.bounds, relaxed.adversaries)
+        offer_previous(self.bounds)
         self.bounds.record(max(basis.shape[1] for basis in bases))
+
+    def _finish_nearby(self) -> None:
+        """Newton's method starts afresh, so subspace steps do better on a gap that is nearly closed."""
+        if not plan.steps_are_quick(self.problem):
+            return
+        subspace = SubspaceSearch(self.bounds, self.relaxation)
+        for allowance in plan.NEARBY:
+            if not self.run.closed(self.bounds.lower, self.bounds.upper, allowance):
+                break
+            self._proceed()
+            subspace.step(prove=True)
+
+    def _newton(self, model: Model) -> None:
+        self._proceed()
+        interior = InteriorSearch(self.bounds, model)
+        while not interior.stalled:
+            self._proceed()
+            interior.step()
 
     def _take(self, relaxed: Relaxed) -> None:
         if relaxed.status is Status.INFEASIBLE:
@@ -158,14 +185,15 @@ class _Driver:
         """Those of the terms in constraints, and 0 for the others."""
         held = iter(found.terms)
         pairs = zip(self.relaxation.active, self.problem.constrained_terms, strict=True)
-        chosen = [next(held).multipliers if constrained else 0.0 * active for active, constrained in pairs]
+        chosen = [
+            next(held).multipliers if constrained else np.zeros(active.shape) for active, constrained in pairs
+        ]
         return [multipliers for multipliers in chosen if multipliers is not None]
 
     def _side_solve(self, problem: Problem) -> Outcome:
         """Only the sign of its optimum matters."""
         run = self.run.nested(rel_gap=0.5, abs_gap=_CLEARLY / 100 * self.run.unit)
-        cold = tuple(replace(term, basis=None) for term in problem.terms)
-        outcome = _search(replace(problem, terms=cold), run, diagnose=False)
+        outcome = _search(problem, run, diagnose=False)
         if outcome.ending in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
             raise Stop(outcome.ending)
         return outcome

@@ -25,7 +25,7 @@ class SubspaceSearch:
     def __init__(self, bounds: Bounds, relaxation: Relaxation) -> None:
         self.bounds, self.relaxation = bounds, relaxation
         self.problem, self.run = bounds.problem, bounds.run
-        self.centre = self.newest = bounds.latest
+        self.centre = self.newest = bounds.best_candidate()
         self.model: Sequence[Adversary] = bounds.adversaries
         self.rho = 1.0
         self.steps = 0
@@ -40,7 +40,8 @@ class SubspaceSearch:
     def stalled(self) -> bool:
         return self.infeasible or self.steps - self._progress[0] >= _PATIENCE
 
-    def step(self) -> None:
+    def step(self, prove: bool = False) -> None:
+        """A lower bound costs a second solve, so it is sought only now and then, unless `prove` asks."""
         self.steps += 1
         bases = self._bases(self.centre, self.newest)
         proximals = [self._proximal(index, basis) for index, basis in enumerate(bases)]
@@ -53,7 +54,7 @@ class SubspaceSearch:
             self._margins = np.where(self._margins > 1e-9, self._margins / 10, 0.0)
             self.rho = min(2 * self.rho, 64.0)
             self.steps += _PATIENCE // 8
-        if not self.bounds.closed and (settled or self.steps % _PROOF_INTERVAL == 0):
+        if not self.bounds.closed and (prove or settled or self.steps % _PROOF_INTERVAL == 0):
             self._prove()
         self._note_progress()
         self.bounds.record(max(basis.shape[1] for basis in bases))
@@ -125,10 +126,10 @@ class SubspaceSearch:
         return np.array([adversary.weights.sum() for adversary in self.model])
 
     def _set_margins(self, understated: Array) -> None:
-        """The lower SDP understates a term, so one in a constraint is asked for a little more than it needs."""
+        """The lower SDP understates a term, so one in a constraint must keep a margin."""
         objective = self.problem.objective(self.newest.point) if self.newest else 0.0
         constrained = self.problem.constrained_terms
-        affordable = self.run.allowed_gap(objective) / (4 * max(self._prices() @ constrained, 1e-3))
+        affordable = self.run.allowed_gap(objective) / (4 * max(float(self._prices() @ constrained), 1e-3))
         # Until some point is feasible, the whole error is worth paying for.
         wanted = 2 * understated[self._columns] if self.bounds.point is None else 0.0
         self._margins = constrained * np.maximum(affordable, wanted)

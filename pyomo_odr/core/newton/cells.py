@@ -1,0 +1,167 @@
+"""One group's share of the Newton system, eliminated entry by entry and then term by term.
+
+Each cell has two unknowns: the *strain* V = 2·ΔΞ·H, and the *stress* π = Δ(ωΣΞ). With Ĥ = 2H/ω,
+
+    Σ·V·Ĥ⁻¹ − π + ΣΞ·Δω = force            ΔZ − 2Ξ·ΔH − V = misfit
+
+The diagonal part of Σ's stand-in leaves one small block for each entry of ξ. What joins the entries of a
+term is its *border*: the stand-in's factors, the steps of Y and η, a copy of −Δω, and the step of
+¼·tr(H⁻¹ZᵀΣZ). What joins the terms is the *core*.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.builder import entries_of
+from pyomo_odr.core.newton.correlation import Correlation
+from pyomo_odr.core.newton.dense import Factored, dense_product
+from pyomo_odr.core.problem import Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """A group at one iterate. The last three describe the scaled basis of the steps of Y and η."""
+
+    correlation: Correlation
+    metric: Array  # Ĥ
+    placement: Array  # Ξ
+    displacement: Array  # ΣΞ
+    gram: Array  # ΞᵀΣΞ
+    total_rows: Indices  # places in the core
+    block_rows: Indices  # places in the core: terms × the diagonal entries of Y and η
+    congruences: Array  # each element's ΔH
+    diagonals: Array  # each element's change to `block_rows`
+
+
+@dataclass(eq=False)
+class CellVector:
+    """A right-hand side, or a solution: (force, misfit) stand where (strain, stress) do."""
+
+    strain: Array
+    stress: Array
+    cones: Array
+
+    @classmethod
+    def zero(cls, shape: tuple[int, ...]) -> CellVector:
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros(1))
+
+
+class CellSystem:
+    def __init__(
+        self, at: Linearisation, compliance: sp.csr_array, coupling: sp.csr_array, core: Array
+    ) -> None:
+        """Subtract the group's Schur complement from `core`.
+
+        Once the local variables are eliminated, ΔZ is `coupling`·(the core's unknowns) − `compliance`·π.
+        """
+        self.at, self.coupling, self._coupling_transposed = at, coupling, sp.csr_array(coupling.T)
+        self.shape = count, size, width = at.placement.shape
+        self._loadings = at.correlation.loadings
+        self._factors = self._loadings.shape[1] * width
+        self._changes = -2 * at.congruences.reshape(count, at.congruences.shape[1], width * width)
+        self._invert_entries(compliance)
+        if at.correlation.specific.any() and width:
+            blocks = np.arange(count * size + 1)
+            stiffness = sp.bsr_array((self._stiffness.reshape(-1, width, width), blocks[:-1], blocks))
+            core += dense_product(self._coupling_transposed, stiffness.tocsr() @ coupling)
+        self._eliminate_border(core)
+
+    def _invert_entries(self, compliance: sp.csr_array) -> None:
+        """The inverse of an entry's block is [[give, −transfer], [−transferᵀ, −stiffness]]."""
+        count, size, width = self.shape
+        row, column, value = entries_of(compliance)
+        blocks = np.zeros((count * size * width, width))
+        blocks[row, column % max(width, 1)] = value
+        blocks = blocks.reshape(count, size, width, width)
+        specific, metric = self.at.correlation.specific[:, None, None], self.at.metric[:, None]
+        inverse = np.linalg.inv(metric + specific * blocks)
+        self._transfer, self._stiffness = metric @ inverse, specific * inverse
+        self._give = blocks @ self._transfer.mT
+
+    def _eliminate_border(self, core: Array) -> None:
+        at, (count, size, width), factors = self.at, self.shape, self._factors
+        elements = at.congruences.shape[1]
+        order = factors + elements + 2
+        strain, stress = np.zeros((2, count, size, width, order))
+        loadings = self._loadings[:, None, :, None]
+        misfits = at.placement @ at.congruences.transpose(0, 2, 3, 1).reshape(count, width, width * elements)
+        misfits = 2 * misfits.reshape(count, size, width, elements)
+        for target, by_force, by_misfit in (
+            (strain, self._give, self._transfer),
+            (stress, -self._transfer.mT, self._stiffness),
+        ):
+            target[..., :factors] = (by_force[:, :, :, None] * loadings).reshape(count, size, width, factors)
+            np.matmul(by_misfit, misfits, out=target[..., factors:-2])
+            target[..., -2] = -_apply(by_force, at.displacement)
+
+        border = -self._gather(strain, stress)
+        for factor in range(0, factors, max(width, 1)):
+            border[:, factor : factor + width, factor : factor + width] -= at.metric
+        diagonal = np.arange(factors, factors + elements)
+        border[:, diagonal, diagonal] += 1.0
+        growth = (self._changes @ at.gram.reshape(count, width * width, 1))[..., 0] / 2
+        border[:, factors:-2, -2] += growth
+        border[:, -2, factors:-2] += growth
+        border[:, -1, -2] = border[:, -2, -1] = 1.0
+
+        column, cell, value = entries_of(self._coupling_transposed)
+        owner = cell // max(size * width, 1)
+        by_term = sp.csr_array(
+            (-value, (owner * len(core) + column, cell)), (count * len(core), count * size * width)
+        )
+        links = (by_term @ stress.reshape(count * size * width, order)).reshape(count, len(core), order)
+        terms = np.arange(count)
+        links[terms[:, None], at.block_rows, factors:-2] += at.diagonals.mT
+        links[terms, at.total_rows, -1] -= 1.0
+        self._borders = [Factored(block) for block in border]
+        self._links = links.transpose(1, 0, 2).reshape(len(core), count * order)
+        self._solved_links = np.vstack(
+            [b.solve(link.T) for b, link in zip(self._borders, links, strict=True)]
+        )
+        core -= self._links @ self._solved_links
+
+    def _gather(self, strain: Array, stress: Array) -> Array:
+        """The border's rows, applied to columns of cells."""
+        count, size, width, columns = strain.shape
+        flat = count, size, width * columns
+        factors = (self._loadings.T @ strain.reshape(flat)).reshape(count, self._factors, columns)
+        moments = (self.at.placement.mT @ stress.reshape(flat)).reshape(count, width * width, columns)
+        total = self.at.displacement.reshape(count, 1, size * width) @ strain.reshape(
+            count, size * width, columns
+        )
+        return np.concatenate([factors, self._changes @ moments, -total, np.zeros_like(total)], axis=1)
+
+    def _solve_entries(self, force: Array, misfit: Array) -> tuple[Array, Array]:
+        strain = _apply(self._give, force) - _apply(self._transfer, misfit)
+        return strain, -_apply(self._transfer.mT, force) - _apply(self._stiffness, misfit)
+
+    def reduce(self, right: CellVector, core: Array) -> Array:
+        """Carry a right-hand side into the core's. Return what `expand` needs of it."""
+        strain, stress = self._solve_entries(right.strain, right.stress)
+        border = -self._gather(strain[..., None], stress[..., None])[..., 0]
+        border[:, self._factors : -2] += right.cones
+        solved = np.concatenate(
+            [block.solve(part) for block, part in zip(self._borders, border, strict=True)]
+        )
+        core -= self._coupling_transposed @ stress.ravel() + self._links @ solved
+        return solved
+
+    def expand(self, right: CellVector, reduced: Array, core: Array) -> CellVector:
+        """The group's unknowns, given the core's."""
+        count, _, width = self.shape
+        border = (reduced - self._solved_links @ core).reshape(count, -1)
+        factors, cones = border[:, : self._factors], border[:, self._factors : -2]
+        force = right.strain + self.at.displacement * border[:, -2, None, None]
+        force -= self._loadings @ factors.reshape(count, self._loadings.shape[1], width)
+        misfit = right.stress - (self.coupling @ core).reshape(self.shape)
+        misfit -= self.at.placement @ (cones[:, None] @ self._changes).reshape(count, width, width)
+        return CellVector(*self._solve_entries(force, misfit), cones)
+
+
+def _apply(blocks: Array, cells: Array) -> Array:
+    return np.einsum("tikl,til->tik", blocks, cells)

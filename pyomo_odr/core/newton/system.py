@@ -1,0 +1,203 @@
+"""The Newton system: factored with a stand-in for each Σ, and corrected by conjugate gradients.
+
+    curvature·Δu + rowsᵀ·ŷ + slopesᵀ·π = right.primal
+    rows·Δu − softness·ŷ + (the terms' own parts) = right.dual
+
+where ŷ is minus the step of the rows' multipliers, and cells.py has the terms' equations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.newton.cells import CellSystem, CellVector, Linearisation
+from pyomo_odr.core.newton.dense import Factored, dense_product
+from pyomo_odr.core.newton.model import Model
+from pyomo_odr.core.problem import rescaled
+
+_MOST_ITERATIONS = 200
+_LEAST_CURVATURE = 1e-9  # lets a free local variable be eliminated; refinement takes it out again
+
+
+@dataclass(eq=False)
+class Vector:
+    """A right-hand side or a solution. `dual` has the rows that are not folded."""
+
+    primal: Array
+    dual: Array
+    groups: list[CellVector]
+
+
+class Partition:
+    """The model's matrices, split between the local variables and the core: shared variables, then rows."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.local, self.shared = np.flatnonzero(model.local), np.flatnonzero(~model.local)
+        self.kept, self.folded = np.flatnonzero(~model.folded_rows), np.flatnonzero(model.folded_rows)
+        self.place = len(self.shared) + np.cumsum(~model.folded_rows) - 1
+        self.size = len(self.shared) + len(self.kept)
+        self.rows = model.rows.matrix[self.kept]
+        self.rows_transposed = sp.csr_array(self.rows.T)
+        self.bounds = model.rows.matrix[self.folded]
+        self.bounds_transposed = sp.csr_array(self.bounds.T)
+        self.shared_rows = self.rows[:, self.shared].toarray()
+        padding = sp.csr_array((len(self.shared), len(self.local)))
+        self.to_core = sp.vstack([padding, self.rows[:, self.local]], format="csr")
+        self.from_core = sp.csr_array(self.to_core.T)
+        self.to_cells = [group.slopes.matrix[:, self.local] for group in model.groups]
+        self.from_cells = [sp.csr_array(matrix.T) for matrix in self.to_cells]
+        self.shared_cells = [group.slopes.matrix[:, self.shared] for group in model.groups]
+        for matrix in self.shared_cells:
+            matrix.resize((matrix.shape[0], self.size))
+        self.squared_bounds = self.bounds_transposed.power(2)
+
+
+class NewtonSystem:
+    def __init__(
+        self, parts: Partition, curvature: Array, softness: Array, groups: Sequence[Linearisation]
+    ) -> None:
+        """`curvature` is what the folded rows add to the diagonal of the objective's Hessian."""
+        self.parts, self.curvature, self.softness = parts, curvature, softness
+        self.iterations = 0
+        hessian, shared = parts.model.hessian, len(parts.shared)
+        own = curvature if hessian is None else curvature + hessian.diagonal()
+        self._give = 1 / (own[parts.local] + _LEAST_CURVATURE)
+        from_core = rescaled(parts.from_core, -self._give)
+        core = dense_product(parts.to_core, from_core)
+        core[shared:, :shared], core[:shared, shared:] = parts.shared_rows, parts.shared_rows.T
+        if hessian is not None:
+            core[:shared, :shared] = hessian[parts.shared][:, parts.shared].toarray()
+        # Redundant rows, and variables that nothing holds, would leave the matrix singular.
+        diagonal = np.concatenate([curvature[parts.shared] + 1e-10, -softness - 1e-12])
+        core[np.diag_indices(parts.size)] += diagonal + 1e-15 * core.diagonal()
+        self.groups = []
+        for at, to_cells, from_cells, direct in zip(
+            groups, parts.to_cells, parts.from_cells, parts.shared_cells, strict=True
+        ):
+            compliance = to_cells @ rescaled(from_cells, self._give)
+            self.groups.append(CellSystem(at, compliance, direct + to_cells @ from_core, core))
+        self._core = Factored(core)
+        self._inverse_metrics = [np.linalg.inv(at.metric) for at in groups]
+
+    def solve(self, right: Vector, tolerance: float, check_time: Callable[[], None], refine: bool) -> Vector:
+        step = self._solve_stand_in(right)
+        if tolerance < np.inf and not all(group.at.correlation.exact for group in self.groups):
+            forces = self._correcting_forces([part.strain for part in step.groups], tolerance, check_time)
+            groups = [
+                CellVector(part.strain + force, part.stress, part.cones)
+                for part, force in zip(right.groups, forces, strict=True)
+            ]
+            right = Vector(right.primal, right.dual, groups)
+            step = self._solve_stand_in(right)
+        if refine:
+            self._refine(right, step)
+        return step
+
+    def _solve_stand_in(self, right: Vector) -> Vector:
+        parts, shared = self.parts, len(self.parts.shared)
+        free_step = self._give * right.primal[parts.local]
+        core = np.concatenate([right.primal[parts.shared], right.dual]) - parts.to_core @ free_step
+        rights = [
+            CellVector(
+                part.strain, part.stress - (to_cells @ free_step).reshape(part.stress.shape), part.cones
+            )
+            for part, to_cells in zip(right.groups, parts.to_cells, strict=True)
+        ]
+        core, groups = self._solve_reduced(core, rights)
+        pull = right.primal[parts.local] - parts.from_core @ core
+        for part, from_cells in zip(groups, parts.from_cells, strict=True):
+            pull -= from_cells @ part.stress.ravel()
+        primal = np.empty(len(right.primal))
+        primal[parts.shared], primal[parts.local] = core[:shared], self._give * pull
+        return Vector(primal, core[shared:], groups)
+
+    def _solve_reduced(self, core: Array, rights: Sequence[CellVector]) -> tuple[Array, list[CellVector]]:
+        pairs = list(zip(self.groups, rights, strict=True))
+        reduced = [group.reduce(right, core) for group, right in pairs]
+        core = self._core.solve(core)
+        return core, [
+            group.expand(right, part, core) for (group, right), part in zip(pairs, reduced, strict=True)
+        ]
+
+    def _refine(self, right: Vector, step: Vector) -> None:
+        """Remove the rounding error that the eliminations left in the linear equations."""
+        parts, model = self.parts, self.parts.model
+        primal = right.primal - self.curvature * step.primal - parts.rows_transposed @ step.dual
+        if model.hessian is not None:
+            primal -= model.hessian @ step.primal
+        dual = right.dual - parts.rows @ step.primal + self.softness * step.dual
+        groups, shared = [], len(parts.shared)
+        for group, system, wanted, found in zip(
+            model.groups, self.groups, right.groups, step.groups, strict=True
+        ):
+            at = system.at
+            primal -= group.transposed @ found.stress.ravel()
+            change = np.einsum("tj,tjkl->tkl", found.cones, at.congruences)
+            totals, blocks = at.total_rows - shared, at.block_rows - shared
+            dual[blocks] -= np.einsum("tj,tjk->tk", found.cones, at.diagonals)
+            dual[totals] += (at.displacement * found.strain).sum(axis=(1, 2)) + (at.gram * change).sum(
+                axis=(1, 2)
+            )
+            slopes = (group.slopes.matrix @ step.primal).reshape(group.shape)
+            misfit = wanted.stress - slopes + 2 * at.placement @ change + found.strain
+            moments = 2 * at.placement.mT @ found.stress + at.gram * step.dual[totals, None, None]
+            cones = wanted.cones - found.cones + np.einsum("tjkl,tkl->tj", at.congruences, moments)
+            cones -= np.einsum("tjk,tk->tj", at.diagonals, step.dual[blocks])
+            groups.append(CellVector(np.zeros(group.shape), misfit, cones))
+        more = self._solve_stand_in(Vector(primal, dual, groups))
+        step.primal += more.primal
+        step.dual += more.dual
+        for found, added in zip(step.groups, more.groups, strict=True):
+            found.strain, found.stress = found.strain + added.strain, found.stress + added.stress
+            found.cones = found.cones + added.cones
+
+    def _correcting_forces(
+        self, strains: list[Array], tolerance: float, check_time: Callable[[], None]
+    ) -> list[Array]:
+        """The forces under which the stand-in answers as Σ would, until the error's energy is that small."""
+        ends = np.cumsum([strain.size for strain in strains])[:-1]
+
+        def split(flat: Array) -> list[Array]:
+            return [
+                part.reshape(group.shape)
+                for part, group in zip(np.split(flat, ends), self.groups, strict=True)
+            ]
+
+        def excess(flat: Array) -> Array:
+            stresses = []
+            for strain, group, inverse in zip(split(flat), self.groups, self._inverse_metrics, strict=True):
+                correlation = group.at.correlation
+                stresses.append(
+                    ((correlation.times(strain) - correlation.stand_in_times(strain)) @ inverse).ravel()
+                )
+            return np.concatenate(stresses)
+
+        def response(flat: Array) -> Array:
+            rights = [CellVector(force, np.zeros(force.shape), np.zeros(1)) for force in split(flat)]
+            return np.concatenate(
+                [part.strain.ravel() for part in self._solve_reduced(np.zeros(self.parts.size), rights)[1]]
+            )
+
+        residual = -excess(np.concatenate([strain.ravel() for strain in strains]))
+        total, force, direction = np.zeros((3, len(residual)))
+        previous = float("inf")
+        for _ in range(_MOST_ITERATIONS):
+            check_time()
+            strain = response(residual)
+            energy = float(residual @ strain)
+            if energy <= tolerance:
+                break
+            self.iterations += 1
+            force, direction = residual + energy / previous * force, strain + energy / previous * direction
+            image = force + excess(direction)
+            length = energy / (direction @ image)
+            if not length > 0:
+                break
+            total, residual, previous = total + length * force, residual - length * image, energy
+        return split(total + residual)  # what is left falls mostly on slopes that bounds hold in place
