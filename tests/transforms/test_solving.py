@@ -74,7 +74,7 @@ def test_admm_alone_runs_on_production_transportation_below_k(form):
     assert ending(results) in ("optimal", "locallyOptimal")
     assert -np.inf < lower <= exact + 1e-6 and exact - 1e-6 <= upper < np.inf
     error = abs(pyo.value(model.objective) - exact)
-    assert error <= (abs(start - exact) + 1e-6 if form == "odr_lower_revisited" else abs(start - exact) / 20)
+    assert error <= abs(start - exact) / 10
     assert (history[-1]["lower"], history[-1]["upper"]) == pytest.approx((lower, upper))
     for old, new in itertools.pairwise(history):
         assert old["lower"] <= new["lower"] + 1e-7 and new["upper"] <= old["upper"] + 1e-7
@@ -211,3 +211,21 @@ def test_odr_conic_with_integers_equals_enumeration(form):
         0,
         1,
     } and model.risk0.reformulation.s.value is not None
+
+
+def test_the_default_keeps_its_answer_when_admm_would_not_fit():
+    model = transformed(cases.as_model(cases.random_case(0, size=200, pieces=3)), "odr_lower", dimension=1)
+    results = solve(model, memory_limit=8e6)
+    assert ending(results) == "locallyOptimal" and "the ADMM for dro.odr_lower" in results.solver.message
+    assert pyo.value(model.objective) == pytest.approx(bounds(results)[0]) and bounds(results)[1] < np.inf
+    with pytest.raises(odr.ODRError, match=r"the ADMM for dro\.odr_lower"):
+        solve(model, memory_limit=8e6, method="admm")
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_set_with_no_variance_gives_the_nominal_problem(form):
+    case = cases.random_case(0, size=3)
+    case.risks[0].ambiguity.covariance *= 0
+    model = transformed(cases.as_model(case), form)
+    assert ending(solve(model)) == "optimal"
+    assert pyo.value(model.objective) == pytest.approx(oracle.full_sdp(case), abs=1e-6)

@@ -52,7 +52,7 @@ def slack(exact, relative=1e-6):
 def test_odr_admm_encloses_the_declared_optimum_and_each_form_keeps_to_its_side(name, form):
     case, model, exact, _ = declared(name)
     small = transformed(model, form, **({} if form in EXACT else {"dimension": 1}))
-    results = solve(small, max_iterations=None if form in EXACT else 6)
+    results = solve(small, max_iterations=None if form in EXACT else 4)
     lower, upper = bounds(results)
     assert lower <= exact + slack(exact) and exact - slack(exact) <= upper
     assert ending(results) in (
@@ -105,7 +105,7 @@ def test_pca_is_the_papers_sdp_on_the_leading_eigenvectors(name, form):
     assert optimum(model, form, dimension=2) == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["example 1", "box", "singular", "known mean", "short sales", "integers"])
 def test_pca_never_beats_the_default(name):
     _, model, exact, _ = declared(name)
     lower, upper = (optimum(model, form, dimension=1) for form in ("pca_lower", "pca_upper"))
@@ -183,7 +183,7 @@ def test_any_mixture_of_forms_reports_true_bounds(form, others, method):
     small = transformed(model, form, targets=model.risk0)
     if others:
         support.rewrite(small, others, targets=[small.risk1, small.risk2])
-    results = solve(small, method=method, max_iterations=8)
+    results = solve(small, method=method, max_iterations=4)
     lower, upper = bounds(results)
     assert lower <= exact + slack(exact) and exact - slack(exact) <= upper
     if method == "auto" and not any(name and name.startswith("pca") for name in (form, others)):

@@ -25,7 +25,7 @@ class Step:
     """One iterate. It proves nothing until the model is solved at its bases, which are keyed by term."""
 
     bases: dict[int, Array]  # after the Procrustes step
-    fitted: dict[int, Array]  # the same, or nearer to the slopes for an upper form
+    fitted: dict[int, Array]  # the same, or nearer to the iterate's slopes
     point: Array
     terms: tuple[TermOutcome, ...]
     residual: float

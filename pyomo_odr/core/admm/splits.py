@@ -42,7 +42,7 @@ class Split(abc.ABC):
 
     @property
     def fitted(self) -> Array:
-        """The directions at which to solve the term's own form."""
+        """Directions that may suit the term's own form better than B does."""
         return self.basis
 
     @abc.abstractmethod
@@ -111,7 +111,10 @@ class RevisitedSplit(UpperSplit):
 
     @property
     def fitted(self) -> Array:
-        return self.basis
+        """The directions that carry most of ũ. ADMM moves those to B₂, where they cost nothing."""
+        if self.frame.shape[1] == self.dimension:
+            return self.basis
+        return extended(leading_basis(self.target, self.dimension), self.basis, self.dimension)
 
 
 class LowerSplit(Split):

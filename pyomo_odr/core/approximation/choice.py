@@ -56,7 +56,7 @@ def search_declared(trials: Trials) -> Outcome:
     terms = tuple(term if term.form is None else declared(term) for term in problem.terms)
     exact = solve_exactly(replace(problem, terms=terms), subrun)
     trials.lower, trials.upper = exact.lower, exact.upper
-    if exact.ending is Ending.STALLED and run.closed(exact.lower, exact.upper):
+    if exact.ending in (Ending.STALLED, Ending.ITERATION_LIMIT) and run.closed(exact.lower, exact.upper):
         return replace(exact, ending=Ending.OPTIMAL, message="")
     return exact
 
@@ -71,7 +71,7 @@ def choose_by_search(trials: Trials, exact: Outcome) -> None:
     if exact.ending is not Ending.ITERATION_LIMIT or trials.best is None:
         _try_other_starts(trials, given)
     trials.record()
-    if exact.ending is Ending.ITERATION_LIMIT:
+    if exact.ending is Ending.ITERATION_LIMIT and not trials.closed:
         raise Stop(exact.ending)
 
 
@@ -81,9 +81,9 @@ def prefer_safe_decision(trials: Trials, exact: Outcome) -> None:
     Once the gap is closed, the search's decision is as good for the model, and is safe as well.
     """
     best = trials.best
-    if trials.is_safe or not trials.closed or best is None or exact.ending is not Ending.OPTIMAL:
+    if trials.is_safe or trials.holds_search_point or not trials.closed or best is None:
         return
-    if not trials.holds_search_point and _adopt(trials, trials.problem, exact):
+    if trials.run.closed(best.lower, exact.upper) and _adopt(trials, trials.problem, exact):
         assert trials.best is not None
         trials.best = replace(trials.best, lower=best.lower)
 
@@ -191,19 +191,23 @@ def _improve(trials: Trials, free: list[int], raising: bool) -> None:
     run, alone = trials.run, trials.run.options.method == "admm"
     run.check_limits()
     require_room(trials.problem, trials.problem.terms, run, split=True)
-    merits: list[float] = []
+    merits: list[tuple[float, float]] = []  # of each iteration's value, and of the bound on the other side
     for step in admm_steps(trials.problem, free, trials.best, run, warm=not alone):
         solved = trials.attempt(step.fitted, raising)
+        if raising and not all(np.array_equal(step.bases[index], step.fitted[index]) for index in free):
+            trials.attempt(step.bases, raising)
         # Without the search, the other side of the interval must come from the iterates.
         if alone and raising:
             trials.certify(step.point, step.terms)
         elif alone and not trials.decided:
             trials.bound_below(step.bases)
         trials.record()
-        merits.append(solved.lower if raising else -solved.upper)
-        if trials.decided or _has_settled(np.array(merits), step.residual, run):
+        merits.append((solved.lower, -trials.upper) if raising else (-solved.upper, trials.lower))
+        if trials.decided or all(_has_settled(side, step.residual, run) for side in np.array(merits).T):
             return
         run.check_limits()
+    if trials.best is not None:
+        trials.best = replace(trials.best, message="ADMM stopped early, at a subproblem with no solution.")
 
 
 def _has_settled(merits: Array, residual: float, run: Run) -> bool:

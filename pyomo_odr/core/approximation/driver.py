@@ -21,7 +21,7 @@ from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Form, Problem
 from pyomo_odr.core.run import Run, Stop, ending_of
 from pyomo_odr.core.solve import solve_exactly
-from pyomo_odr.errors import InputError
+from pyomo_odr.errors import InputError, TooLargeError
 
 UNSOLVABLE = (Ending.INFEASIBLE, Ending.UNBOUNDED)
 
@@ -68,6 +68,11 @@ def solve_transformed(problem: Problem, run: Run) -> Outcome:
             prefer_safe_decision(trials, exact)
     except (Stop, KeyboardInterrupt) as stop:
         limit = ending_of(stop)
+    except TooLargeError as error:
+        if not searches or trials.best is None or trials.best.point is None:
+            raise
+        trials.best = replace(trials.best, message=f"The directions were not improved further. {error}")
+        trials.record()
     if (
         limit
         and exact is not None

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_odr.backends.accuracy import measure
 from pyomo_odr.backends.program import Array, ConicProgram, Status
 from pyomo_odr.core.approximation.room import require_room
 from pyomo_odr.core.builder import Builder, packed_size
@@ -19,7 +20,8 @@ from pyomo_odr.core.reduction import without_fixed
 from pyomo_odr.core.run import Run
 from pyomo_odr.core.solve import solve_exactly
 
-TOLERANCE = 1e-9
+_TOLERANCE = 1e-9
+_WORTH_LOADING = 1e-3  # the relative error up to which an answer that proves nothing is still returned
 
 
 def is_one_conic_program(problem: Problem) -> bool:
@@ -52,18 +54,22 @@ def _solve_conic(problem: Problem, run: Run) -> Outcome:
     builder = Builder()
     model = add_feasible_set(builder, problem)
     forms = [add_form(builder, term, model.columns) for term in problem.terms]
-    solution = run.solve(builder.build(), TOLERANCE)
+    program = builder.build()
+    solution = run.solve(program, _TOLERANCE)
     if solution.status is Status.INFEASIBLE:
         return Outcome(Ending.INFEASIBLE, math.inf, math.inf)
     if solution.status is Status.UNBOUNDED:
         return Outcome(Ending.UNBOUNDED, -math.inf, -math.inf)
-    unproven = Outcome(Ending.STALLED, message=f"The back end proved nothing: {solution.message}.")
+    unproven = Outcome(
+        Ending.STALLED, message=f"The back end was not accurate enough to prove a bound: {solution.message}."
+    )
     if solution.x is None or solution.dual is None:
         return unproven
     point = np.clip(solution.x[model.columns], problem.lower, problem.upper)
     terms = tuple(read_form(term, form, solution.x) for term, form in zip(problem.terms, forms, strict=True))
     if solution.status is not Status.OPTIMAL:
-        return replace(unproven, point=point, terms=terms)
+        error = measure(program, solution.x, solution.dual, _WORTH_LOADING).error
+        return replace(unproven, point=point, terms=terms) if error <= _WORTH_LOADING else unproven
     lower, upper = sorted((solution.objective, solution.dual_objective))
     margin = min(1e-8 * abs(upper), run.allowed_gap(upper) / 10)  # outwards, by about a solver's tolerance
     return Outcome(Ending.OPTIMAL, lower - margin, upper + margin, point, terms, model.duals(solution.dual))

@@ -15,6 +15,7 @@ from pyomo_odr.core.formulations.moment_cones import Layout
 from pyomo_odr.core.formulations.upper import UpperForm, add_upper_form
 from pyomo_odr.core.outcome import TermOutcome
 from pyomo_odr.core.problem import Form, Indices, Problem, Term
+from pyomo_odr.core.subspaces import leading_basis
 
 WrittenForm = LowerForm | UpperForm
 _LAYOUTS: dict[Form | None, Layout] = {Form.FULL: Layout.PER_PIECE, Form.COMPACT: Layout.STACKED}
@@ -76,7 +77,10 @@ def read_form(term: Term, written: WrittenForm, x: Array) -> TermOutcome:
         variables["Q"] = _least_quadratic(x[cones.coupling], u)
     elif cones.quadratic:
         variables["Q"] = x[cones.quadratic[0]]
-    basis = term.basis if is_reduced(term.form) else None
+    if term.moments.certain:
+        basis: Array | None = np.zeros((term.moments.covariance.width, 0))
+    else:  # an exact form's Q lives in the span of its u
+        basis = term.basis if is_reduced(term.form) else leading_basis(u.T)
     return TermOutcome(basis, multipliers=written.pieces.multipliers(x), variables=variables)
 
 
