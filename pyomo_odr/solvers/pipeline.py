@@ -16,7 +16,6 @@ from pyomo.core.base.suffix import Suffix
 from pyomo_odr.bridge.extract import Extraction, extract
 from pyomo_odr.bridge.load import Solution
 from pyomo_odr.core.outcome import Ending, Outcome
-from pyomo_odr.core.problem import Form
 from pyomo_odr.core.run import Options
 from pyomo_odr.core.solve import solve_as_written, solve_declared
 from pyomo_odr.errors import InputError
@@ -25,7 +24,6 @@ from pyomo_odr.solvers.options import core_options
 
 logger = logging.getLogger("pyomo.odr")
 
-ADMM_FORMS = (Form.ODR_LOWER, Form.ODR_UPPER, Form.ODR_LOWER_REVISITED)
 MESSAGES = {
     Ending.OPTIMAL: "The gap closed.",
     Ending.SETTLED: "The approximation is solved, but the bounds on the declared problem have not met.",
@@ -117,7 +115,9 @@ def _check_fit(solver: str, extraction: Extraction, options: Options) -> None:
             f"{extraction.terms[forms.index(None)]._title} has not been transformed, and odr_conic solves a "
             "model as it is written. Use odr_admm, or first apply a transformation such as 'dro.compact_sdp'."
         )
-    if options.method == "admm" and (solver == "odr_conic" or not any(form in ADMM_FORMS for form in forms)):
+    if options.method == "admm" and (
+        solver == "odr_conic" or not any(form and form.optimised for form in forms)
+    ):
         raise InputError(
             "method='admm' is for odr_admm on a model transformed by 'dro.odr_lower', 'dro.odr_upper' or "
             "'dro.odr_lower_revisited'. Apply one of them and use odr_admm, or leave method out."

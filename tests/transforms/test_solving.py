@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import pyomo_odr as odr
-from pyomo_odr.backends import get_backend
+from pyomo_odr.backends import ConicSolution, Status, get_backend
 from pyomo_odr.core.admm.splits import procrustes
 from tests.support import cases, oracle
 from tests.transforms import support
@@ -229,3 +229,19 @@ def test_a_set_with_no_variance_gives_the_nominal_problem(form):
     model = transformed(cases.as_model(case), form)
     assert ending(solve(model)) == "optimal"
     assert pyo.value(model.objective) == pytest.approx(oracle.full_sdp(case), abs=1e-6)
+
+
+@pytest.mark.parametrize("form", ["odr_lower", "odr_upper"])
+def test_a_feasible_point_outweighs_a_back_ends_claim_of_infeasibility(form):
+    calls = itertools.count()
+
+    def turns_wrong(program, settings):
+        if next(calls) >= 2 and program.hessian is None:
+            return ConicSolution(Status.INFEASIBLE)
+        return get_backend("clarabel").solve(program, settings)
+
+    odr.register_backend("transforms-turns-wrong", turns_wrong)
+    model = transformed(cases.as_model(cases.example1()), form, directions="pca")
+    results = solve(model, method="admm", backend="transforms-turns-wrong")
+    lower, upper = bounds(results)
+    assert ending(results) == "locallyOptimal" and lower <= 5.02144 <= upper < np.inf

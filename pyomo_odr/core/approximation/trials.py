@@ -76,6 +76,9 @@ class Trials:
 
     def _offer(self, problem: Problem, outcome: Outcome, raising: bool) -> None:
         """Take in a solution of the model at the bases of `problem`."""
+        if self.relaxes and outcome.ending is Ending.INFEASIBLE and self.upper < math.inf:
+            # A point in hand outweighs a solver's word.
+            outcome = Outcome(Ending.STALLED, message="A solver took a feasible relaxation for infeasible.")
         if self.relaxes:
             self.lower = max(self.lower, outcome.lower)
         if self.is_safe and outcome.point is not None:
@@ -97,7 +100,8 @@ class Trials:
         problem = with_complete_bases(at_bases(self.problem, bases))
         terms = tuple(replace(t, form=Form.ODR_LOWER) if overstates(t) else t for t in problem.terms)
         outcome = solve_written(replace(problem, terms=terms), self.subrun())
-        self.lower = max(self.lower, outcome.lower)
+        if outcome.lower < math.inf or self.upper == math.inf:
+            self.lower = max(self.lower, outcome.lower)
         if outcome.ending in LIMITS:
             raise Stop(outcome.ending)
 
