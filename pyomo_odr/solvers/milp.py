@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import subprocess
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import scipy.sparse as sp
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.core.expr import LinearExpression
-from pyomo.opt import TerminationCondition
+from pyomo.opt import OptSolver, TerminationCondition
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_odr.backends.program import Array, Status
@@ -30,6 +31,13 @@ _STATUS = {
     TerminationCondition.infeasibleOrUnbounded: Status.UNBOUNDED,
     TerminationCondition.maxTimeLimit: Status.LIMIT,
     TerminationCondition.userInterrupt: Status.LIMIT,
+}
+# Pyomo's older interfaces to these do not pass `timelimit` on.
+_TIME_OPTIONS = {
+    "gurobi": "TimeLimit",
+    "cplex": "timelimit",
+    "xpress": "maxtime",
+    "mosek": "dparam.optimizer_max_time",
 }
 _PRINTING_ERROR = 1e-7  # some interfaces read the bound from a log, to eight digits
 _REMEDY = "Leave mip_solver out to use HiGHS, or name an installed MILP solver such as 'cbc' or 'gurobi'."
@@ -81,6 +89,27 @@ class PyomoMilp:
             )
 
     def __call__(self, milp: Milp) -> MilpSolution:
+        if "cbc" not in self.name:
+            return self._answer(milp)
+        # CBC 2.10 calls points optimal that are not, on models with free continuous variables.
+        free = np.flatnonzero(np.isinf(milp.lower) & np.isinf(milp.upper) & ~milp.integer)
+        identity = sp.eye_array(len(milp.cost), format="csc")
+        difference = sp.hstack([identity, -identity[:, free]], format="csr")
+        lower = np.pad(milp.lower, (0, len(free)))
+        lower[free] = 0.0
+        split = replace(
+            milp,
+            cost=milp.cost @ difference,
+            lower=lower,
+            upper=np.pad(milp.upper, (0, len(free)), constant_values=np.inf),
+            integer=np.pad(milp.integer, (0, len(free))),
+            equalities=Affine(milp.equalities.matrix @ difference, milp.equalities.constant),
+            inequalities=Affine(milp.inequalities.matrix @ difference, milp.inequalities.constant),
+        )
+        found = self._answer(split)
+        return replace(found, points=tuple(difference @ point for point in found.points))
+
+    def _answer(self, milp: Milp) -> MilpSolution:
         model = _model_of(milp)
         try:
             with LoggingIntercept(module="pyomo.core"):  # which warns of each solve that ends early
@@ -91,7 +120,7 @@ class PyomoMilp:
             raise ODRError(f"The mip_solver '{self.name}' failed with {error!r}. {_REMEDY}") from error
         ending = results.solver.termination_condition
         status = _STATUS.get(ending, Status.FAILED)
-        solved = status not in (Status.INFEASIBLE, Status.UNBOUNDED) and model.cost.value is not None
+        solved = status not in (Status.INFEASIBLE, Status.UNBOUNDED) and _has_point(results)
         return MilpSolution(
             status,
             _bound_of(results, status),
@@ -101,13 +130,35 @@ class PyomoMilp:
         )
 
     def _solve(self, model: Any, seconds: float | None) -> Any:
-        limit = {} if seconds is None else {"timelimit": max(math.ceil(seconds), 1)}  # GLPK takes no fraction
+        keywords: dict[str, Any] = {"load_solutions": False}
+        if seconds is not None:
+            keywords["timelimit"] = max(math.ceil(seconds), 1)  # GLPK takes no fraction
+            option = _TIME_OPTIONS.get(self.name.partition("_")[0])
+            if option and isinstance(self.solver, OptSolver):
+                keywords["options"] = {option: keywords["timelimit"]}
         if isinstance(self.solver, PersistentSolver):
             self.solver.set_instance(model)
-        results = self.solver.solve(model, load_solutions=False, **limit)
-        if len(results.solution) and results.solver.status != pyo.SolverStatus.error:
+        with _own_time_limit_kept(self.solver):
+            results = self.solver.solve(model, **keywords)
+        if _has_point(results):
             model.solutions.load_from(results)
         return results
+
+
+@contextmanager
+def _own_time_limit_kept(solver: Any) -> Iterator[None]:
+    """Pyomo's newer interfaces would keep `timelimit` for the user's later solves."""
+    config = solver.config if isinstance(solver, LegacySolverWrapper) else None
+    before = None if config is None else config.time_limit
+    try:
+        yield
+    finally:
+        if config is not None:
+            config.time_limit = before
+
+
+def _has_point(results: Any) -> bool:
+    return len(results.solution) > 0 and results.solver.status != pyo.SolverStatus.error
 
 
 def _bound_of(results: Any, status: Status) -> float:
@@ -121,7 +172,6 @@ def _bound_of(results: Any, status: Status) -> float:
 
 
 def _model_of(milp: Milp) -> Any:
-    """`cost` is a variable, so that no objective is constant and a loaded solution is easy to tell."""
     model = pyo.ConcreteModel()
     lower, upper = milp.lower.tolist(), milp.upper.tolist()
     model.v = pyo.Var(
@@ -129,9 +179,7 @@ def _model_of(milp: Milp) -> Any:
         domain=lambda _, j: pyo.Integers if milp.integer[j] else pyo.Reals,
         bounds=lambda _, j: (lower[j], upper[j]),
     )
-    model.cost = pyo.Var(bounds=(None, milp.cutoff))
-    model.one = pyo.Var(bounds=(1, 1))  # writers refuse a row without variables
-    model.objective = pyo.Objective(expr=model.cost)
+    model.one = pyo.Var(bounds=(1, 1))  # writers refuse a row or an objective without variables
     variables = list(model.v.values())
 
     def bodies(rows: Affine) -> Iterator[tuple[Any, float]]:
@@ -145,8 +193,10 @@ def _model_of(milp: Milp) -> Any:
             yield (LinearExpression(products), -constant) if products else (model.one, 1 - constant)
 
     model.rows = pyo.ConstraintList()
-    for body, limit in bodies(Affine(sp.csr_array(milp.cost[None]), np.zeros(1))):
-        model.rows.add(body - model.cost == limit)
+    cost, zero = next(bodies(Affine(sp.csr_array(milp.cost[None]), np.zeros(1))))
+    model.objective = pyo.Objective(expr=cost - zero)
+    if milp.cutoff < math.inf:
+        model.rows.add(cost - zero <= float(milp.cutoff))
     for body, limit in bodies(milp.equalities):
         model.rows.add(body == limit)
     for body, limit in bodies(milp.inequalities):

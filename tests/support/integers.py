@@ -44,10 +44,6 @@ class Curved:
         lower[self.case.integer] = upper[self.case.integer] = assignment
         return oracle.full_sdp(replace(self.case, lower=lower, upper=upper), self._extend)
 
-    def enumerated(self):
-        ranges = (range(int(self.case.lower[j]), int(self.case.upper[j]) + 1) for j in self.case.integer)
-        return min(map(self.value_at, itertools.product(*ranges)))
-
     def _extend(self, x):
         point = cp.hstack([x, np.ones(1)])
         cones = [cp.norm(rows[1:] @ point) <= rows[0] @ point for rows in self.norms]
@@ -146,3 +142,27 @@ def example2():
     slopes = [np.c_[np.diag(w), np.zeros((4, 2))] for w in ([1, 0, 0, 1], [0, 1, 0, 2], [0, 0, 1, 1])]
     risk = Risk(Ambiguity(np.ones(4), np.eye(4), 1.0, 2.0), np.zeros((3, 6)), slopes)
     return Case([risk], [1, -7, 1, 1, 0], np.ones(5), equalities=[[0, 1, 0, 0, -8, 7]], integer=[4])
+
+
+def market_split(rows=4, size=30):
+    """Cornuéjols and Dawande's equality knapsacks with a cost on each miss, too hard to finish in a test.
+
+    A planted solution makes the optimum 0.
+    """
+    rng = np.random.default_rng(0)
+    weights, identity = rng.integers(0, 100, (rows, size)), np.eye(rows)
+    equalities = np.c_[weights, identity, -identity, -weights @ rng.integers(0, 2, size)]
+    upper, cost = np.r_[np.ones(size), np.full(2 * rows, np.inf)], np.r_[np.zeros(size), np.ones(2 * rows)]
+    return Case([], np.zeros(len(cost)), upper, cost, equalities, integer=list(range(size)))
+
+
+def assert_encloses(outcome, optimum, error=0.0):
+    """`error` is that of the optimum's own digits."""
+    error += 2e-7 * max(1, abs(optimum))
+    assert outcome.lower <= optimum + error and optimum - error <= outcome.upper
+
+
+def assert_proven(outcome, optimum, rel_gap=1e-4, error=0.0):
+    assert outcome.ending.value == "optimal", outcome.message
+    assert_encloses(outcome, optimum, error)
+    assert 0 <= outcome.upper - outcome.lower <= max(rel_gap * abs(outcome.upper), 1e-7)

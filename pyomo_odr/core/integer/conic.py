@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array, ConicProgram, Status
 from pyomo_odr.core.builder import Builder, packed_size
 from pyomo_odr.core.formulations.feasible_set import add_feasible_set, shrinkage
+from pyomo_odr.core.integer.rewrites import relaxed_in
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.run import Run
 
@@ -24,13 +25,13 @@ class ConicAnswer:
 
 
 class ConicRelaxation:
-    def __init__(self, problem: Problem, run: Run) -> None:
-        self.run = run
+    def __init__(self, problem: Problem, units: Array, run: Run) -> None:
+        self.run, self.units = run, units
         self.integers = np.flatnonzero(problem.integer)
         lower = np.where(problem.integer, -np.inf, problem.lower)
         upper = np.where(problem.integer, np.inf, problem.upper)
         builder = Builder()
-        add_feasible_set(builder, replace(problem, lower=lower, upper=upper))
+        add_feasible_set(builder, relaxed_in(replace(problem, lower=lower, upper=upper), units))
         self.program = builder.build()
         cones = self.program.cones
         self._cone_rows = sum(cones.second_order) + sum(map(packed_size, cones.psd))
@@ -38,21 +39,18 @@ class ConicRelaxation:
 
     def solve(self, lower: Array, upper: Array) -> ConicAnswer:
         """Both bounds have one entry an integer variable."""
-        solution = self.run.solve(self._within(lower, upper))
+        units = self.units[self.integers]
+        solution = self.run.solve(self._within(lower / units, upper / units))
         duals = None if solution.dual is None else solution.dual[len(solution.dual) - self._cone_rows :]
         if solution.status is Status.INFEASIBLE:
             return ConicAnswer(solution.status, math.inf, None, duals)
-        if solution.status is Status.INACCURATE:
-            return ConicAnswer(solution.status, -math.inf, solution.x, duals)
-        if solution.status is not Status.OPTIMAL:
+        if solution.x is None or solution.status not in (Status.OPTIMAL, Status.INACCURATE):
             return ConicAnswer(solution.status)
-        bound = min(solution.objective, solution.dual_objective)
-        return ConicAnswer(
-            solution.status,
-            bound - min(1e-8 * abs(bound), self.run.allowed_gap(bound) / 10),
-            solution.x,
-            duals,
-        )
+        bound = -math.inf
+        if solution.status is Status.OPTIMAL:
+            bound = min(solution.objective, solution.dual_objective)
+            bound -= min(1e-8 * abs(bound), self.run.allowed_gap(bound) / 10)
+        return ConicAnswer(solution.status, bound, solution.x * self.units, duals)
 
     def _within(self, lower: Array, upper: Array) -> ConicProgram:
         """The program with a row for each bound, placed between its equalities and its inequalities."""

@@ -1,4 +1,4 @@
-"""Run the outer approximation until the gap closes, and say how it ended."""
+"""Run outer approximation and branching in turn until the gap closes, and say how it ended."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from pyomo_odr.core.integer.incumbent import Incumbent
 from pyomo_odr.core.integer.master import Master
 from pyomo_odr.core.integer.outer import OuterApproximation
 from pyomo_odr.core.integer.rewrites import without_objective
+from pyomo_odr.core.integer.tree import Tree
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.run import Run, Stop, ending_of
@@ -21,7 +22,7 @@ _WHOLE = 1e-9  # a bound this near a whole number admits it
 def solve_integer(problem: Problem, run: Run) -> Outcome:
     """Solve the declared problem, ignoring each term's form. It must be scaled.
 
-    Limits and Ctrl-C end in an outcome. An iteration is one MILP, with the continuous solves at its points.
+    Limits and Ctrl-C end in an outcome. An iteration is one MILP, with the continuous solves that follow.
     """
     lower = np.where(problem.integer, np.ceil(problem.lower - _WHOLE) + 0.0, problem.lower)
     upper = np.where(problem.integer, np.floor(problem.upper + _WHOLE), problem.upper)
@@ -42,14 +43,25 @@ def _close_gap(incumbent: Incumbent) -> Ending:
     master = Master(incumbent)
     if master.unbounded:
         return _unbounded_if_feasible(incumbent)
-    outer = OuterApproximation(master)
+    outer, tree = OuterApproximation(master), Tree(master)
     while not (incumbent.closed or outer.exhausted):
         run.check_limits()
         try:
             outer.step()
+            tree.grow(_share_of_tree(master, outer))
         finally:
             incumbent.record()
     return Ending.STALLED
+
+
+def _share_of_tree(master: Master, outer: OuterApproximation) -> float:
+    """The nodes that cost about as much as the outer approximation has so far.
+
+    Neither method is always the faster, so they take turns. Work is counted, not timed: a solve repeats.
+    """
+    if master.cut_terms or master.lifted.psd:  # a node is dear, and a few rounds of cuts often suffice
+        return 2 * len(master.visited) + outer.work // 100 - 15
+    return outer.work // 5 if master.curved else 0
 
 
 def _unbounded_if_feasible(incumbent: Incumbent) -> Ending:

@@ -24,7 +24,6 @@ _STATUS = {
     "kInterrupt": Status.LIMIT,
 }
 _HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
-EXTRA = {}
 
 
 def solve_with_highs(milp: Milp) -> MilpSolution:
@@ -51,11 +50,14 @@ def solve_with_highs(milp: Milp) -> MilpSolution:
     status = Status.LIMIT if interrupted else _STATUS.get(ending.name, Status.FAILED)
     points = [np.array(saved.col_value) for saved in reversed(highs.getSavedMipSolutions())]
     if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
-        points.insert(0, np.array(highs.getSolution().col_value))
+        points[:1] = [np.array(highs.getSolution().col_value)]  # the last one saved, if any was
     proven = info.valid and _STATUS.get(ending.name) in (Status.OPTIMAL, Status.LIMIT)
     bound = info.mip_dual_bound if proven else -math.inf
+    if status is Status.OPTIMAL and bound >= milp.cutoff:  # HiGHS reports a point above the cutoff as optimal
+        status = Status.INFEASIBLE
+    message = f"HiGHS: {highs.modelStatusToString(ending)}"
     return MilpSolution(
-        status, bound, tuple(points), interrupted, f"HiGHS: {highs.modelStatusToString(ending)}"
+        status, min(bound, milp.cutoff), tuple(points), interrupted, message, max(info.mip_node_count, 0)
     )
 
 
@@ -76,7 +78,7 @@ def _options(milp: Milp) -> dict[str, Any]:
     if not milp.heuristics:
         options |= {f"mip_heuristic_run_{name}": False for name in _HEURISTICS}
         options |= {"mip_allow_restart": False, "mip_pscost_minreliable": 1}
-    return options | EXTRA
+    return options
 
 
 def _run(highs: Any) -> bool:
@@ -94,6 +96,7 @@ def _run(highs: Any) -> bool:
     for callback in highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt:
         callback.subscribe(poll)
     with ThreadPoolExecutor(1) as pool:
+        pool.submit(lambda: None).result()  # a pool does not wait for a thread whose start was interrupted
         try:
             solving = pool.submit(highs.run)
             while not solving.done():

@@ -32,7 +32,7 @@ class Incumbent:
         self.problem, self.run = problem, run
         self.best = Outcome(Ending.STALLED)
         self.lower = -math.inf
-        self.message = "No further cut could close the gap; the bounds hold. Try a larger rel_gap or abs_gap."
+        self.message = ""  # why the gap may stay open
         self._relaxed = -math.inf  # the bound that owes nothing to the MILP solver
 
     @property
@@ -48,9 +48,14 @@ class Incumbent:
     def closed(self) -> bool:
         return self.lower == math.inf or self.run.closed(self.lower, self.upper)
 
+    def subproblem_run(self) -> Run:
+        """Half of the gap goes to the continuous solves."""
+        absolute = self.run.allowed_gap(0.0) * self.run.unit
+        return self.run.nested(rel_gap=self.run.options.rel_gap / 2, abs_gap=absolute / 2)
+
     def solve_at(self, assignment: Array) -> Outcome:
         """The continuous problem at these integers, whose point is kept if it is the best."""
-        outcome = self._search(assignment, self.run.options.time_limit)
+        outcome = self._search(assignment, self.subproblem_run())
         if outcome.ending is Ending.UNBOUNDED:
             raise Stop(outcome.ending)
         if outcome.ending is Ending.STALLED:
@@ -60,7 +65,8 @@ class Incumbent:
     def salvage(self, assignment: Array) -> None:
         """One last solve after a limit or Ctrl-C."""
         limit = self.run.options.time_limit
-        self._search(assignment, None if limit is None else max(limit, self.run.seconds + _GRACE))
+        extended = None if limit is None else max(limit, self.run.seconds + _GRACE)
+        self._search(assignment, self.subproblem_run().nested(time_limit=extended))
 
     def offer_point(self, point: Array) -> bool:
         """Take a MILP's own point, of a problem with no terms, if it is feasible once rounded."""
@@ -88,20 +94,19 @@ class Incumbent:
             return Outcome(Ending.INFEASIBLE, math.inf, math.inf)
         if self.closed:
             ending = Ending.OPTIMAL
-        message = self.message if ending is Ending.STALLED else ""
+        message = (self.message or self._advice()) if ending is Ending.STALLED else ""
         # The duals at fixed integers do not price the integer problem.
         return replace(
             self.best, ending=ending, lower=min(self.lower, self.upper), duals=None, message=message
         )
 
-    def _search(self, assignment: Array, time_limit: float | None) -> Outcome:
-        """Half of the gap goes to the continuous solves."""
-        run = self.run.nested(
-            rel_gap=self.run.options.rel_gap / 2,
-            abs_gap=self.run.allowed_gap(0.0) * self.run.unit / 2,
-            time_limit=time_limit,
-        )
-        outcome = search(fixed_at(self.problem, assignment), run)
+    def _advice(self) -> str:
+        if self.lower == -math.inf:
+            return "No bound was found, and the model may be unbounded. Give its variables finite bounds."
+        return "No further cut could close the gap; the bounds hold. Try a larger rel_gap or abs_gap."
+
+    def _search(self, assignment: Array, run: Run) -> Outcome:
+        outcome = search(fixed_at(self.problem, assignment + 0.0), run)
         self._keep(outcome)
         return outcome
 

@@ -14,7 +14,7 @@ from pyomo_odr.core.integer.conic import ConicAnswer, ConicRelaxation
 from pyomo_odr.core.integer.incumbent import Incumbent, stop_at_limit
 from pyomo_odr.core.integer.norms import norm_terms, with_norms
 from pyomo_odr.core.integer.polyhedron import Polyhedron
-from pyomo_odr.core.integer.rewrites import fixed_at, total_violation
+from pyomo_odr.core.integer.rewrites import fixed_at, natural_units, relaxed_in, total_violation, within
 from pyomo_odr.core.outcome import Distribution, Ending, Outcome
 from pyomo_odr.core.problem import Affine, Problem, Term
 from pyomo_odr.core.search import search
@@ -22,8 +22,12 @@ from pyomo_odr.core.search import search
 _ROUGH_GAP = 1e-3  # for the solves that serve only to find cuts
 
 
+def _key(assignment: Array) -> bytes:
+    return (assignment + 0.0).tobytes()  # −0.0 becomes 0.0
+
+
 class Master:
-    """Each term is exact cones, or else lies above its pieces' means under the members of its set found so far.
+    """Each term is exact cones, or lies above its pieces' mean under each distribution found so far.
 
     It starts with the cuts at the continuous relaxation's optimum, whose bound goes to the incumbent.
     """
@@ -31,6 +35,9 @@ class Master:
     def __init__(self, incumbent: Incumbent) -> None:
         self.incumbent, self.problem, self.run = incumbent, incumbent.problem, incumbent.run
         self.unbounded = False  # the continuous relaxation
+        self.visited: dict[bytes, float] = {}  # a bound for each assignment
+        self.longest_visit = 0.0  # seconds
+        self.units = natural_units(self.problem)
         exact, bounded = norm_terms(self.problem)
         self.cut_terms = [term for term in self.problem.terms if term not in exact]
         distributions = self._search_relaxation() if self.cut_terms else {}
@@ -48,6 +55,8 @@ class Master:
             integer = self.problem.integer
             answer = self._solve_conic(self.problem.lower[integer], self.problem.upper[integer])
             incumbent.offer_relaxed(answer.bound)
+            if answer.point is not None:
+                self.polyhedron.surround_objective(answer.point)
             self.unbounded |= answer.status is Status.UNBOUNDED and not self.cut_terms
 
     @property
@@ -57,6 +66,27 @@ class Master:
 
     def visit(self, assignment: Array) -> float:
         """Solve at these integers, add the cuts that prove the value there, and return a bound on it."""
+        if not self.has_visited(assignment):
+            started = self.run.seconds
+            self.visited[_key(assignment)] = self._solve_at(assignment + 0.0)
+            self.longest_visit = max(self.longest_visit, self.run.seconds - started)
+        return self.visited[_key(assignment)]
+
+    def has_visited(self, assignment: Array) -> bool:
+        return _key(assignment) in self.visited
+
+    def relax(self, lower: Array, upper: Array) -> tuple[float, Array | None]:
+        """A bound within these limits on the integers, and their values at the continuous optimum."""
+        integer = self.problem.integer
+        if not self.cut_terms:
+            answer = self._conic_relaxation().solve(lower, upper)
+            return answer.bound, None if answer.point is None else answer.point[: len(integer)][integer]
+        relaxed = relaxed_in(within(self.problem, lower, upper), self.units)
+        outcome = stop_at_limit(search(relaxed, self.incumbent.subproblem_run()))
+        self._add_cuts(self._distributions(self.problem, outcome))
+        return outcome.lower, None if outcome.point is None else (outcome.point * self.units)[integer]
+
+    def _solve_at(self, assignment: Array) -> float:
         bound = self._solve_conic(assignment, assignment).bound if self.curved else -math.inf
         if bound >= self.incumbent.cutoff:
             return bound
@@ -72,17 +102,23 @@ class Master:
         return max(bound, outcome.lower)
 
     def _search_relaxation(self) -> dict[Term, Distribution]:
-        outcome = search(self.problem, self.run.nested(rel_gap=max(self.run.options.rel_gap, _ROUGH_GAP)))
+        run = self.run.nested(rel_gap=max(self.run.options.rel_gap, _ROUGH_GAP))
+        outcome = search(relaxed_in(self.problem, self.units), run)
         self.unbounded = outcome.ending is Ending.UNBOUNDED
         self.incumbent.offer_relaxed(outcome.lower)
         return self._distributions(self.problem, stop_at_limit(outcome))
 
-    def _solve_conic(self, lower: Array, upper: Array) -> ConicAnswer:
-        """The cones with the terms' cuts so far: a relaxation, whose duals give the cones' cuts."""
+    def _conic_relaxation(self) -> ConicRelaxation:
+        """The cones, with the terms' cuts so far."""
         if self._conic is None:
             rows = Affine.stack(self.lifted.inequalities, *self._term_cuts)
-            self._conic = ConicRelaxation(replace(self.lifted, inequalities=rows), self.run)
-        answer = self._conic.solve(lower, upper)
+            units = np.pad(self.units, (0, self.lifted.size - self.problem.size), constant_values=1.0)
+            self._conic = ConicRelaxation(replace(self.lifted, inequalities=rows), units, self.run)
+        return self._conic
+
+    def _solve_conic(self, lower: Array, upper: Array) -> ConicAnswer:
+        """Solve, and add the cuts that the duals give for the cones."""
+        answer = self._conic_relaxation().solve(lower, upper)
         if answer.cone_duals is not None:
             self.polyhedron.add_duals(answer.cone_duals)
         if answer.point is not None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,8 @@ _MOST_ENTRIES = 250_000  # of all the factors L in one MILP
 def norm_terms(problem: Problem) -> tuple[list[Term], list[Term]]:
     """The terms that become exact cones, and those that get a cone below them."""
     exact = [term for term in problem.terms if term.moments.certain]
-    bounded, entries = [], 0
+    bounded: list[Term] = []
+    entries = 0
     for term in problem.terms:
         if term.moments.certain or term.common_slope is None:
             continue
@@ -67,7 +69,7 @@ def _factor_for(moments: Moments, slope: Affine) -> Any:
         return factor[:, np.unique(sp.csr_array(factor[used]).indices)]
     if len(used) >= factor.shape[1]:
         return factor
-    triangle = sp.csr_array(np.linalg.qr(factor[used].T, mode="r").T)
+    triangle = sp.csr_array(np.linalg.qr(factor[used].T).R.T)
     return sp.eye_array(moments.size, format="csr")[:, used] @ triangle
 
 
@@ -107,17 +109,17 @@ def _add_line_bound(builder: Builder, term: Term, columns: Indices, weights: Arr
 
     total = builder.rows(Cone.NONNEGATIVE, -weights[None] @ term.nominal.constant)
     builder.put(total, columns, -(term.nominal.matrix.T @ weights))
-    builder.put(total, [columns[term.column], cone[0]], [1.0, -gain])
+    builder.put(total, np.array([columns[term.column], cone[0]]), [1.0, -gain])
     builder.put(total, multipliers, -gain * support.room[row] / np.abs(ends[end]))
 
 
 def _steps(moments: Moments, weights: Array, multiples: Array) -> Array:
     """The h with the largest E[αh], among those with (E h)² ≤ γ₁ and E h² ≤ γ₂."""
-    mean = weights @ multiples
+    mean = float(weights @ multiples)
     centred = multiples - mean
-    spread = np.sqrt(weights @ centred**2)
+    spread = float(np.sqrt(weights @ centred**2))
     shift = min(moments.gamma1, moments.gamma2 * mean**2 / (mean**2 + spread**2 or 1.0))
-    if spread <= 1e-6 * abs(mean) or spread == 0:  # rounding would spoil the centring
+    if spread <= 1e-6 * abs(mean):  # rounding would spoil the centring
         return np.full(len(weights), np.sign(mean) * shift**0.5)
     return np.sign(mean) * shift**0.5 + max(moments.gamma2 - shift, 0) ** 0.5 * centred / spread
 
@@ -129,7 +131,7 @@ def _joined(problem: Problem, builder: Builder) -> Problem:
     lifted, program = problem.widened(builder.width - problem.size), builder.build()
     cones, rows = program.cones, Affine(sp.csr_array(program.matrix), program.constant)
     ends = np.cumsum([0, cones.zero, cones.nonnegative, *cones.second_order, *map(packed_size, cones.psd)])
-    equalities, inequalities, *members = (rows[start:end] for start, end in zip(ends, ends[1:], strict=False))
+    equalities, inequalities, *members = (rows[start:end] for start, end in pairwise(ends))
     return replace(
         lifted,
         equalities=Affine.stack(lifted.equalities, equalities),

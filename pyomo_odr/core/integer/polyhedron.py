@@ -17,6 +17,7 @@ from pyomo_odr.core.builder import packed_order, unpack
 from pyomo_odr.core.problem import Affine, Indices, Problem
 
 _FIRST_SLOPES = (0.5, 1.0, 2.0)  # times 1/√n, a typical entry of a unit vector
+_WALLS = (-2.0, -0.5, 0.5, 2.0)
 _PAIRED_ORDER = 8  # PSD cones up to this order start with a cut for each pair of rows
 
 
@@ -80,6 +81,13 @@ class Polyhedron:
         self._add_tangents(
             np.concatenate([np.zeros(len(self._owner)), self._roots(point[: self.problem.size])])
         )
+
+    def surround_objective(self, point: Array) -> None:
+        """Tangents at the optimum leave a flat floor. These wall it in, a few integer steps away."""
+        moved = abs(self._roots.matrix[:, np.flatnonzero(self.problem.integer)])
+        steps, centre = moved.max(axis=1).toarray(), self._roots(point[: self.problem.size])
+        for multiple in _WALLS:
+            self._add_tangents(np.concatenate([np.zeros(len(self._owner)), centre + multiple * steps]))
 
     def separate(self, point: Array) -> None:
         """Cut off a point of the polyhedron from each cone that it lies outside."""

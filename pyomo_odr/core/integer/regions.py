@@ -30,5 +30,5 @@ class Region:
             self.upper[index] = assignment[index]
             parts.append(beyond)
         signs = np.where(assignment <= self.lower, 1.0, -1.0)
-        self.exclusions += ((signs, signs @ assignment + 1),)
+        self.exclusions += ((signs, float(signs @ assignment) + 1),)
         return parts
