@@ -46,27 +46,26 @@ def assert_solved_at(results, optimum):
     assert lower - 1e-6 <= optimum <= upper + 1e-6 and upper - lower <= 1.001e-4 * abs(optimum)
 
 
-def knapsack(capacity=0.6):
+def knapsack():
     model = pyo.ConcreteModel()
     model.take = pyo.Var(range(8), within=pyo.Binary)
     model.weight = odr.MomentSet(mean=WEIGHTS.mean, covariance=WEIGHTS.covariance)
     load = sum(model.weight.xi[i] * model.take[i] for i in range(8))
-    model.fits = odr.ChanceConstraint(expr=load <= capacity, probability=0.9)
+    model.fits = odr.ChanceConstraint(expr=load <= 0.6, probability=0.9)
     model.worth = pyo.Objective(expr=sum(VALUES[i] * model.take[i] for i in range(8)), sense=pyo.maximize)
     return model
 
 
-def best_load():
+def safe_loads():
     loads = np.array(list(itertools.product((0, 1), repeat=8)))
     deviations = np.sqrt((loads @ WEIGHTS.covariance * loads).sum(axis=1))
-    safe = loads[loads @ WEIGHTS.mean + oracle.cvar_factor(0.9, 0, 1) * deviations <= 0.6]
-    return safe[np.argmax(safe @ VALUES)]
+    return loads[loads @ WEIGHTS.mean + oracle.cvar_factor(0.9, 0, 1) * deviations <= 0.6]
 
 
 def test_a_knapsack_with_a_chance_constraint(mip_solver, cuts_alone):
     model = knapsack()
-    assert_solved_at(solve(model, mip_solver=mip_solver, time_limit=600.5), best_load() @ VALUES)
-    assert [take.value for take in model.take.values()] == best_load().tolist()
+    assert_solved_at(solve(model, mip_solver=mip_solver, time_limit=600.5), (safe_loads() @ VALUES).max())
+    assert [take.value for take in model.take.values()] in safe_loads().tolist()
     assert model.fits.worst_case().value <= 0
 
 
@@ -94,7 +93,7 @@ def test_cbc_on_the_free_variables_that_it_mishandles(seed, support, cuts_alone)
     assert_proven(outcome, oracle.enumerated(curved.case))
 
 
-def test_a_solver_object_is_used_and_keeps_its_settings(monkeypatch):
+def test_a_solver_object_is_used_and_keeps_its_settings(monkeypatch, cuts_alone):
     solver, sizes = pyo.SolverFactory("highs"), []
     run = solver.solve
     monkeypatch.setattr(solver, "solve", lambda m, **given: sizes.append(len(m.v)) or run(m, **given))

@@ -22,7 +22,7 @@ _WHOLE = 1e-9  # a bound this near a whole number admits it
 def solve_integer(problem: Problem, run: Run) -> Outcome:
     """Solve the declared problem, ignoring each term's form. It must be scaled.
 
-    Limits and Ctrl-C end in an outcome. An iteration is one MILP, with the continuous solves that follow.
+    Limits and Ctrl-C end in an outcome. An iteration is a batch of nodes, then one MILP.
     """
     lower = np.where(problem.integer, np.ceil(problem.lower - _WHOLE) + 0.0, problem.lower)
     upper = np.where(problem.integer, np.floor(problem.upper + _WHOLE), problem.upper)
@@ -47,8 +47,9 @@ def _close_gap(incumbent: Incumbent) -> Ending:
     while not (incumbent.closed or outer.exhausted):
         run.check_limits()
         try:
-            outer.step()
             tree.grow(_share_of_tree(master, outer))
+            if not incumbent.closed:
+                outer.step()
         finally:
             incumbent.record()
     return Ending.STALLED
@@ -59,9 +60,9 @@ def _share_of_tree(master: Master, outer: OuterApproximation) -> float:
 
     Neither method is always the faster, so they take turns. Work is counted, not timed: a solve repeats.
     """
-    if master.cut_terms or master.lifted.psd:  # a node is dear, and a few rounds of cuts often suffice
+    if not master.quick:  # a node is dear, and a few rounds of cuts often suffice
         return 2 * len(master.visited) + outer.work // 100 - 15
-    return outer.work // 5 if master.curved else 0
+    return 100 + outer.work // 5 if master.curved else 0
 
 
 def _unbounded_if_feasible(incumbent: Incumbent) -> Ending:

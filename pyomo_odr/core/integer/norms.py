@@ -17,10 +17,10 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.builder import Builder, Cone, packed_size
-from pyomo_odr.core.formulations.lower import add_smallest_lower_form
+from pyomo_odr.core.formulations.lower import add_lower_form, add_smallest_lower_form
 from pyomo_odr.core.formulations.pieces import add_slopes
 from pyomo_odr.core.outcome import Distribution
-from pyomo_odr.core.problem import Affine, Indices, Moments, Problem, Term
+from pyomo_odr.core.problem import Affine, Indices, Mask, Moments, Problem, Term
 
 _MOST_ENTRIES = 250_000  # of all the factors L in one MILP
 
@@ -48,16 +48,18 @@ def with_norms(
 ) -> Problem:
     """A relaxation without terms, in which the column of any other term is left free."""
     builder = Builder()
-    columns = builder.variables(problem.size)
-    for term in exact:
-        moments, common = term.moments, term.common_slope
-        factor = np.zeros((moments.size, 0))
-        if common is not None and not moments.certain:
-            factor = _factor_for(moments, common[0])
-        add_smallest_lower_form(builder, term, columns, factor, np.zeros((term.pieces, 0), bool))
-    for term in bounded:
-        if (weights := _weights_for(term, distributions.get(term))) is not None:
+    columns, used_once = builder.variables(problem.size), _used_once(problem)
+    for term in exact + bounded:
+        moments, common, weights = term.moments, term.common_slope, _fixed_weights(term, used_once)
+        if moments.certain or common is None:
+            add_lower_form(builder, term, columns, np.zeros((moments.size, 0)))
+        elif weights is not None:  # one norm and one row, on which a MILP solver's own cuts work best
             _add_line_bound(builder, term, columns, weights)
+        elif term in exact:
+            factor, no_rows = _factor_for(moments, common[0]), np.zeros((term.pieces, 0), bool)
+            add_smallest_lower_form(builder, term, columns, factor, no_rows)
+        elif term in distributions:
+            _add_line_bound(builder, term, columns, distributions[term].weights)
     return _joined(replace(problem, terms=()), builder)
 
 
@@ -73,24 +75,43 @@ def _factor_for(moments: Moments, slope: Affine) -> Any:
     return sp.eye_array(moments.size, format="csr")[:, used] @ triangle
 
 
-def _weights_for(term: Term, distribution: Distribution | None) -> Array | None:
-    """Any weights give a true bound. CVaR of one loss has the same ones at every decision."""
-    if term.threshold is not None and term.pieces == 2:
-        body, tail = term.levels.matrix[:, [term.threshold]].toarray().ravel()
-        return np.array([-tail, body]) / (body - tail)
-    return None if distribution is None else distribution.weights
+def _used_once(problem: Problem) -> Mask:
+    """The free continuous variables that stand in just one block of rows, and not in the objective."""
+    blocks = [problem.equalities, problem.inequalities, *problem.second_order, *problem.psd]
+    matrices = [rows.matrix for rows in blocks + [r for t in problem.terms for r in (t.levels, t.slopes)]]
+    uses = np.zeros(problem.size, int)
+    for matrix in matrices + ([] if problem.hessian is None else [problem.hessian]):
+        uses[matrix.indices] += 1
+    free = (problem.lower == -np.inf) & (problem.upper == np.inf) & ~problem.integer
+    return free & (problem.cost == 0) & (uses == 1)
+
+
+def _fixed_weights(term: Term, used_once: Mask) -> Array | None:
+    """The weights that every worst case has, if a threshold as in CVaR sets them.
+
+    That is a free variable which raises one of two pieces, lowers the other, and does nothing else.
+    """
+    if term.pieces != 2:
+        return None
+    first, second = term.levels.matrix.toarray()
+    thresholds = np.flatnonzero((first * second < 0) & used_once)
+    if not len(thresholds):
+        return None
+    weights = np.abs([second[thresholds[0]], first[thresholds[0]]])
+    return weights / weights.sum()
 
 
 def _add_line_bound(builder: Builder, term: Term, columns: Indices, weights: Array) -> None:
     """Bound the term by its worst case over the atoms μ + hₖ·Lp, for fixed weights and steps h.
 
     That is the pieces' mean plus gain·max{wᵀLp : ‖p‖ ≤ 1, every atom in the support}. The maximum is
-    written as its dual, with multipliers for the two outermost atoms.
+    written as its dual, with multipliers for the two outermost atoms. With no support, and the only
+    weights that a worst case can have, the bound is exact.
     """
     assert term.common_slope is not None
     (slope, multiples), moments, support = term.common_slope, term.moments, term.moments.support
     steps = _steps(moments, weights, multiples)
-    gain = weights @ (steps * multiples)
+    gain = float(weights @ (steps * multiples))
     ends = np.array([steps[weights > 0].max(), steps[weights > 0].min()])
     end, row = np.nonzero(
         np.outer(np.abs(ends), moments.covariance.deviations(support.matrix)) > support.room
@@ -108,7 +129,8 @@ def _add_line_bound(builder: Builder, term: Term, columns: Indices, weights: Arr
     builder.put(slopes.projected(factor)[0], cone[1:])
 
     total = builder.rows(Cone.NONNEGATIVE, -weights[None] @ term.nominal.constant)
-    builder.put(total, columns, -(term.nominal.matrix.T @ weights))
+    mean, size = term.nominal.matrix.T @ weights, abs(term.nominal.matrix).T @ weights
+    builder.put(total, columns, np.where(np.abs(mean) > 1e-14 * size, -mean, 0.0))  # a threshold cancels
     builder.put(total, np.array([columns[term.column], cone[0]]), [1.0, -gain])
     builder.put(total, multipliers, -gain * support.room[row] / np.abs(ends[end]))
 

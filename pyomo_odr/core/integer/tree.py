@@ -12,6 +12,11 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.integer.master import Master
 
 _WHOLE = 1e-4  # a point this near to whole numbers is worth a solve there
+_DEEPEST_DIVE = 20
+
+
+def _is_whole(values: Array) -> bool:
+    return bool(np.abs(values - np.round(values)).max() < _WHOLE)
 
 
 @dataclass(order=True)
@@ -35,9 +40,29 @@ class Tree:
 
     def grow(self, nodes: float) -> None:
         """Go on until this many nodes are solved in all."""
+        if nodes > 0 and not self.solved and self.master.quick:
+            self._dive()
         while self._open and self.solved < nodes and not self.incumbent.closed:
             self._expand(heapq.heappop(self._open))
             self.incumbent.offer_relaxed(min(self._closed, self._open[0].bound if self._open else math.inf))
+
+    def _dive(self) -> None:
+        """Look for a good first point, by rounding up one variable after another, or else down."""
+        lower, upper = self._open[0].lower.copy(), self._open[0].upper.copy()
+        values = self.master.relax(lower, upper)[1]
+        for _ in range(_DEEPEST_DIVE):
+            if values is None:
+                return
+            if _is_whole(values):
+                self.master.visit(np.round(values))
+                return
+            variable = np.argmax((values + _WHOLE) % 1)
+            least, below = lower[variable], np.floor(values[variable])
+            lower[variable] = below + 1
+            values = self.master.relax(lower, upper)[1]
+            if values is None:
+                lower[variable], upper[variable] = least, below
+                values = self.master.relax(lower, upper)[1]
 
     def _expand(self, node: _Node) -> None:
         if node.bound >= self.incumbent.cutoff:
@@ -53,8 +78,7 @@ class Tree:
             side, variable, distance = node.move
             self._gains[side, variable] += (bound - node.bound) / max(distance, 0.01)
             self._counts[side, variable] += 1
-        whole = values is not None and np.abs(values - np.round(values)).max() < _WHOLE
-        if values is not None and whole and bound < self.incumbent.cutoff:
+        if values is not None and _is_whole(values) and bound < self.incumbent.cutoff:
             self.master.visit(np.round(values))
         if bound >= self.incumbent.cutoff:
             self._closed = min(self._closed, bound)

@@ -13,6 +13,7 @@ from pyomo_odr.core.integer import driver, solve_integer
 from pyomo_odr.core.integer.highs import solve_with_highs
 from pyomo_odr.core.integer.milp import Milp, MilpSolution
 from pyomo_odr.core.integer.regions import Region
+from pyomo_odr.core.integer.tree import Tree
 from pyomo_odr.core.outcome import Ending
 from pyomo_odr.core.run import Options, Run
 from pyomo_odr.core.scaling import scale
@@ -79,7 +80,7 @@ def test_a_limit_of_zero_claims_nothing(limit, ending):
     assert (outcome.ending, outcome.lower, outcome.upper, outcome.point) == (ending, -np.inf, np.inf, None)
 
 
-def test_the_point_of_a_milp_that_used_up_the_time_is_kept():
+def test_the_point_of_a_milp_that_used_up_the_time_is_kept(cuts_alone):
     def slow(milp):
         assert 0 < milp.time_limit <= 1000
         solution = solve_with_highs(milp)
@@ -118,7 +119,7 @@ def ctrl_c_at_the_first_point(monkeypatch):
     monkeypatch.setattr(highspy.Highs, "run", watched)
 
 
-def test_ctrl_c_inside_highs_keeps_its_point(ctrl_c_at_the_first_point):
+def test_ctrl_c_inside_highs_keeps_its_point(ctrl_c_at_the_first_point, cuts_alone):
     assert_stopped_with_a_portfolio(solve_declared(PORTFOLIO, Options()), Ending.INTERRUPTED)
 
 
@@ -142,6 +143,18 @@ def test_ctrl_c_in_another_solver_keeps_the_earlier_point(cuts_alone):
     assert_stopped_with_a_portfolio(outcome, Ending.INTERRUPTED)
 
 
+def test_ctrl_c_while_branching_keeps_the_point_of_the_dive(monkeypatch):
+    expand = Tree._expand
+
+    def interrupted_later(tree, node):
+        if tree.solved == 3:
+            raise KeyboardInterrupt
+        expand(tree, node)
+
+    monkeypatch.setattr(Tree, "_expand", interrupted_later)
+    assert_stopped_with_a_portfolio(solve_declared(PORTFOLIO, Options()), Ending.INTERRUPTED)
+
+
 def test_a_hard_milp_reports_between_its_batches_of_nodes():
     outcome = solve_declared(as_problem(market_split(5, 40)), Options(max_iterations=1))
     assert outcome.ending is Ending.ITERATION_LIMIT and outcome.point is not None
@@ -161,7 +174,7 @@ def test_a_solver_that_fails_leaves_the_relaxations_bound(cuts_alone):
     assert 0 < outcome.lower < OPTIMUM and outcome.point is None
 
 
-def test_a_bound_that_a_point_refutes_is_withdrawn():
+def test_a_bound_that_a_point_refutes_is_withdrawn(cuts_alone):
     options = Options(milp=lambda milp: replace(solve_with_highs(milp), bound=1e6))
     outcome = solve_declared(PORTFOLIO, options)
     assert_stopped_with_a_portfolio(outcome, Ending.STALLED)

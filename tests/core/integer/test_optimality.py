@@ -96,6 +96,24 @@ def test_a_large_big_m_lets_nothing_leak(big):
     assert np.count_nonzero(outcome.point[:8]) == 2
 
 
+@pytest.mark.parametrize(("gamma1", "gamma2"), [(0, 1), (0.02, 1.5), (0.5, 1.5), (3, 1.5)])
+def test_cvar_in_each_regime_of_its_closed_form(gamma1, gamma2, method):
+    returns = replace(market(5), gamma1=gamma1, gamma2=gamma2)
+    assert_proven(solve(few_assets(returns, 2), **method), best_pair(returns))
+
+
+@pytest.mark.parametrize("change", ["bound", "row", "cost"])
+def test_a_threshold_that_is_not_free_is_no_cvar(change):
+    case = few_assets(market(3), 1)
+    if change == "bound":
+        case.upper[3] = 0.01
+    elif change == "row":
+        case = replace(case, inequalities=[*case.inequalities.toarray(), [0, 0, 0, -1, 0, 0, 0, 0.01]])
+    else:
+        case.cost[3] = -0.5
+    assert_proven(solve(case), min(map(Curved(case).value_at, np.eye(3))))
+
+
 def test_a_support_that_binds(method):
     returns = replace(market(4, reach=3.0), gamma1=0.05)
     pairs = itertools.combinations(range(4), 2)
