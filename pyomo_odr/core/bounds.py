@@ -97,7 +97,7 @@ class Bounds:
     def offer_point(self, point: Array, multipliers: Sequence[Array]) -> None:
         """The point is within its bounds, and its term columns hold proven upper values."""
         objective = self.problem.objective(point)
-        objective += self._margin(objective)
+        objective += self._margin(objective) + self._price_of_violations(point)
         if objective < self.upper and violation(self.problem, point) <= FEASIBILITY:
             self.upper, self.point, self.multipliers = objective, point, multipliers
 
@@ -105,6 +105,14 @@ class Bounds:
         value -= self._margin(value)
         if value > self.lower:
             self.lower, self.duals, self.adversaries = value, duals, adversaries
+
+    def _price_of_violations(self, point: Array) -> float:
+        """What the point gains, to first order, by using the tolerance on its rows."""
+        if self.duals is None:
+            return 0.0
+        shortfall = np.maximum(-self.problem.inequalities(point), 0)
+        error = np.abs(self.problem.equalities(point))
+        return float(self.duals.inequalities @ shortfall + np.abs(self.duals.equalities) @ error)
 
     def _margin(self, value: float) -> float:
         """Round outwards by about a solver's tolerance, as far as the gap asked for allows."""

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.formulations.moment_cones import Layout, MomentCones, add_moment_cones
-from pyomo_odr.core.formulations.pieces import Pieces, add_pieces
+from pyomo_odr.core.formulations.pieces import Pieces, add_alike_pieces, add_pieces
 from pyomo_odr.core.problem import Indices, Mask, Term
 
 
@@ -74,10 +74,10 @@ def add_smallest_lower_form(
     builder: Builder, term: Term, columns: Indices, factor: Any, active: Mask
 ) -> LowerForm | CommonSlopeForm:
     """The lower SDP in whichever shape solves fastest."""
-    if factor.shape[1] == 0 or active.any() or term.common_slope is None:
+    if active.any() or term.common_slope is None or (factor.shape[1] == 0 and term.pieces <= 2):
         return add_lower_form(builder, term, columns, factor, active)
-    common, multiples = term.common_slope
-    pieces = add_pieces(builder, term, columns, active, common)
+    multiples = term.common_slope[1]
+    pieces = add_alike_pieces(builder, term, columns)
     norm_and_vector = builder.variables(factor.shape[1] + 1)
     builder.put(builder.rows(Cone.SECOND_ORDER, np.zeros(len(norm_and_vector))), norm_and_vector)
     direction_rows = pieces.slopes.projected(factor)[0]

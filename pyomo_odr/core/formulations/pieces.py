@@ -101,19 +101,33 @@ class Pieces:
         return np.maximum(self.builder.dual(dual, self.level_rows), 0)
 
 
-def add_pieces(
-    builder: Builder, term: Term, columns: Indices, active: Mask | None = None, slopes: Affine | None = None
-) -> Pieces:
-    """Add λ for the support rows that are `active` (default: all), a, and z or other given `slopes`."""
+def add_pieces(builder: Builder, term: Term, columns: Indices, active: Mask | None = None) -> Pieces:
+    """Add λ for the support rows that are `active` (default: all), a and z."""
     if active is None:
         active = np.ones((term.pieces, len(term.moments.support)), bool)
     multipliers = builder.nonnegative(int(active.sum()))
     inputs = np.concatenate([columns, multipliers])
     level_map, slope_map = dualised(term, active)
-    levels = builder.variables(term.pieces)
-    level_rows = builder.constrain(Cone.ZERO, level_map.scaled(-1.0), inputs)
-    builder.put(level_rows, levels)
-    added = add_slopes(
-        builder, slope_map if slopes is None else slopes, inputs, term.moments.covariance.variances
-    )
-    return Pieces(builder, levels, added, active, multipliers, level_rows)
+    levels, level_rows = _add_levels(builder, level_map, inputs)
+    slopes = add_slopes(builder, slope_map, inputs, term.moments.covariance.variances)
+    return Pieces(builder, levels, slopes, active, multipliers, level_rows)
+
+
+def add_alike_pieces(builder: Builder, term: Term, columns: Indices) -> Pieces:
+    """The same without λ, for slopes αₖ·w: `slopes` is w alone, and all levels share the variable μᵀw."""
+    assert term.common_slope is not None
+    (common, multiples), moments = term.common_slope, term.moments
+    at_mean = Affine(sp.csr_array((common.matrix.T @ moments.mean)[None]), common.constant[None] @ moments.mean)
+    levels, level_rows = _add_levels(builder, term.levels, columns)
+    builder.put(level_rows, _add_levels(builder, at_mean, columns)[0], -multiples)
+    slopes = add_slopes(builder, common, columns, moments.covariance.variances)
+    inactive = np.zeros((term.pieces, len(moments.support)), bool)
+    return Pieces(builder, levels, slopes, inactive, builder.variables(0), level_rows)
+
+
+def _add_levels(builder: Builder, values: Affine, columns: Indices) -> tuple[Indices, Indices]:
+    """Variables that equal the values, and the rows that say so."""
+    variables = builder.variables(len(values))
+    rows = builder.constrain(Cone.ZERO, values.scaled(-1.0), columns)
+    builder.put(rows, variables)
+    return variables, rows

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.builder import entries_of
 from pyomo_odr.core.newton.correlation import Correlation
-from pyomo_odr.core.newton.dense import Factored, dense_product
+from pyomo_odr.core.newton.junction import Borders, Product
 from pyomo_odr.core.problem import Indices
 
 
@@ -52,24 +52,14 @@ class CellVector:
 
 
 class CellSystem:
-    def __init__(
-        self, at: Linearisation, compliance: sp.csr_array, coupling: sp.csr_array, core: Array
-    ) -> None:
-        """Subtract the group's Schur complement from `core`.
-
-        Once the local variables are eliminated, ΔZ is `coupling`·(the core's unknowns) − `compliance`·π.
-        """
+    def __init__(self, at: Linearisation, compliance: sp.csr_array, coupling: sp.csr_array) -> None:
+        """With the local variables eliminated, ΔZ is `coupling`·(the core's unknowns) − `compliance`·π."""
         self.at, self.coupling, self._coupling_transposed = at, coupling, sp.csr_array(coupling.T)
-        self.shape = count, size, width = at.placement.shape
+        self.shape = count, _, width = at.placement.shape
         self._loadings = at.correlation.loadings
         self._factors = self._loadings.shape[1] * width
         self._changes = -2 * at.congruences.reshape(count, at.congruences.shape[1], width * width)
         self._invert_entries(compliance)
-        if at.correlation.specific.any() and width:
-            blocks = np.arange(count * size + 1)
-            stiffness = sp.bsr_array((self._stiffness.reshape(-1, width, width), blocks[:-1], blocks))
-            core += dense_product(self._coupling_transposed, stiffness.tocsr() @ coupling)
-        self._eliminate_border(core)
 
     def _invert_entries(self, compliance: sp.csr_array) -> None:
         """The inverse of an entry's block is [[give, −transfer], [−transferᵀ, −stiffness]]."""
@@ -83,11 +73,20 @@ class CellSystem:
         self._transfer, self._stiffness = metric @ inverse, specific * inverse
         self._give = blocks @ self._transfer.mT
 
-    def _eliminate_border(self, core: Array) -> None:
+    def products(self) -> list[Product]:
+        """What the cells add to the core."""
+        count, size, width = self.shape
+        if not (width and self.at.correlation.specific.any()):
+            return []
+        blocks = np.arange(count * size + 1)
+        stiffness = sp.bsr_array((self._stiffness.reshape(-1, width, width), blocks[:-1], blocks))
+        return [(self._coupling_transposed, stiffness.tocsr() @ self.coupling)]
+
+    def borders(self) -> Borders:
         at, (count, size, width), factors = self.at, self.shape, self._factors
         elements = at.congruences.shape[1]
         order = factors + elements + 2
-        strain, stress = np.zeros((2, count, size, width, order))
+        strain, stress = np.empty((2, count, size, width, order))
         loadings = self._loadings[:, None, :, None]
         misfits = at.placement @ at.congruences.transpose(0, 2, 3, 1).reshape(count, width, width * elements)
         misfits = 2 * misfits.reshape(count, size, width, elements)
@@ -97,7 +96,7 @@ class CellSystem:
         ):
             target[..., :factors] = (by_force[:, :, :, None] * loadings).reshape(count, size, width, factors)
             np.matmul(by_misfit, misfits, out=target[..., factors:-2])
-            target[..., -2] = -_apply(by_force, at.displacement)
+            target[..., -2], target[..., -1] = -_apply(by_force, at.displacement), 0.0
 
         border = -self._gather(strain, stress)
         for factor in range(0, factors, max(width, 1)):
@@ -108,22 +107,24 @@ class CellSystem:
         border[:, factors:-2, -2] += growth
         border[:, -2, factors:-2] += growth
         border[:, -1, -2] = border[:, -2, -1] = 1.0
+        return Borders(border, *self._links(stress.reshape(count * size * width, order)))
 
-        column, cell, value = entries_of(self._coupling_transposed)
-        owner = cell // max(size * width, 1)
-        by_term = sp.csr_array(
-            (-value, (owner * len(core) + column, cell)), (count * len(core), count * size * width)
-        )
-        links = (by_term @ stress.reshape(count * size * width, order)).reshape(count, len(core), order)
-        terms = np.arange(count)
-        links[terms[:, None], at.block_rows, factors:-2] += at.diagonals.mT
-        links[terms, at.total_rows, -1] -= 1.0
-        self._borders = [Factored(block) for block in border]
-        self._links = links.transpose(1, 0, 2).reshape(len(core), count * order)
-        self._solved_links = np.vstack(
-            [b.solve(link.T) for b, link in zip(self._borders, links, strict=True)]
-        )
-        core -= self._links @ self._solved_links
+    def _links(self, stresses: Array) -> tuple[Indices, Indices, Array]:
+        """Each border's rows in the core's unknowns, given the stresses that its own unknowns cause."""
+        at, (count, size, width), core = self.at, self.shape, self.coupling.shape[1]
+        cell, place, value = entries_of(self.coupling)
+        starts = core * np.arange(count)
+        keys = starts[cell // max(size * width, 1)] + place
+        blocks, totals = starts[:, None] + at.block_rows, starts + at.total_rows
+        used = np.zeros(count * core, bool)
+        used[keys] = used[blocks] = used[totals] = True
+        row = np.cumsum(used) - 1
+        by_cell = sp.csc_array((-value, row[keys], self.coupling.indptr), (row[-1] + 1, len(stresses)))
+        links = by_cell @ stresses
+        links[row[blocks], self._factors : -2] += at.diagonals.mT
+        links[row[totals], -1] -= 1.0
+        owners, places = np.divmod(np.flatnonzero(used), core)
+        return owners, places, links
 
     def _gather(self, strain: Array, stress: Array) -> Array:
         """The border's rows, applied to columns of cells."""
@@ -141,20 +142,17 @@ class CellSystem:
         return strain, -_apply(self._transfer.mT, force) - _apply(self._stiffness, misfit)
 
     def reduce(self, right: CellVector, core: Array) -> Array:
-        """Carry a right-hand side into the core's. Return what `expand` needs of it."""
+        """Carry a right-hand side into the core's, and return the borders'."""
         strain, stress = self._solve_entries(right.strain, right.stress)
         border = -self._gather(strain[..., None], stress[..., None])[..., 0]
         border[:, self._factors : -2] += right.cones
-        solved = np.concatenate(
-            [block.solve(part) for block, part in zip(self._borders, border, strict=True)]
-        )
-        core -= self._coupling_transposed @ stress.ravel() + self._links @ solved
-        return solved
+        core -= self._coupling_transposed @ stress.ravel()
+        return border.ravel()
 
-    def expand(self, right: CellVector, reduced: Array, core: Array) -> CellVector:
-        """The group's unknowns, given the core's."""
+    def expand(self, right: CellVector, borders: Array, core: Array) -> CellVector:
+        """The cells' unknowns, given all others."""
         count, _, width = self.shape
-        border = (reduced - self._solved_links @ core).reshape(count, -1)
+        border = borders.reshape(count, -1)
         factors, cones = border[:, : self._factors], border[:, self._factors : -2]
         force = right.strain + self.at.displacement * border[:, -2, None, None]
         force -= self._loadings @ factors.reshape(count, self._loadings.shape[1], width)

@@ -38,7 +38,8 @@ def offer_point(bounds: Bounds, at: Iterate) -> None:
         values = (levels + sum(paid)).max(axis=1) + spread
         for index, value, chosen in zip(group.members, values, primal[group.multipliers], strict=True):
             point[problem.terms[index].column], multipliers[index] = value, chosen
-    bounds.offer_point(point, [multipliers[index] for index in range(len(problem.terms))])
+    declared = bounds.problem
+    bounds.offer_point(point[: declared.size], [multipliers[index] for index in range(len(declared.terms))])
 
 
 def adversaries_of(at: Iterate) -> list[Adversary]:
@@ -61,9 +62,9 @@ def offer_lower(bounds: Bounds, at: Iterate, adversaries: Sequence[Adversary]) -
     duals = Duals(
         at.multipliers[: len(problem.equalities)], np.maximum(at.prices[:count], 0) * model.shrinkage[:count]
     )
-    bounds.offer_lower(
-        _dual_value(problem, at.primal[: problem.size], duals, adversaries), duals, adversaries
-    )
+    value = _dual_value(problem, at.primal[: problem.size], duals, adversaries)
+    declared = Duals(duals.equalities, duals.inequalities[: len(bounds.problem.inequalities)])
+    bounds.offer_lower(value, declared, adversaries[: len(bounds.problem.terms)])
 
 
 def _dual_value(problem: Problem, point: Array, duals: Duals, adversaries: Sequence[Adversary]) -> float:

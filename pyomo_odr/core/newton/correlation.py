@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.covariance import Covariance, DenseCovariance, LowRankCovariance
@@ -55,7 +54,9 @@ class Correlation:
 
     def _factor(self) -> Array:
         factor = self.covariance.factor
-        return (factor.toarray() if sp.issparse(factor) else factor) * self.inverse_deviations[:, None]
+        return (factor if isinstance(factor, np.ndarray) else factor.toarray()) * self.inverse_deviations[
+            :, None
+        ]
 
     @cached_property
     def _solver(self) -> Callable[[Array], Array]:

@@ -163,29 +163,6 @@ class Model:
         folded[: self.equalities] = False
         return folded
 
-    @cached_property
-    def local(self) -> Mask:
-        """Variables that a Newton step eliminates first: those within the slopes of one entry of one term."""
-        first, last, start = np.full(self.size, np.iinfo(np.intp).max), np.full(self.size, -1), 0
-        for group in self.groups:
-            count, size, width = group.shape
-            cell, column, _ = entries_of(group.slopes.matrix)
-            np.minimum.at(first, column, start + cell // max(width, 1))
-            np.maximum.at(last, column, start + cell // max(width, 1))
-            start += count * size
-        bounded = np.zeros(self.size, bool)
-        bounded[self.rows.matrix[np.flatnonzero(self.folded_rows)].indices] = True
-        local = (first == last) | ((last < 0) & bounded)
-        if self.hessian is not None:
-            row, column, _ = entries_of(self.hessian)
-            local[row[row != column]] = False
-        return local
-
-    @property
-    def core_size(self) -> int:
-        """The order of the dense matrix that each step factors."""
-        return int(np.count_nonzero(~self.local) + np.count_nonzero(~self.folded_rows))
-
 
 def _differences(term: Term) -> Array:
     identity = np.eye(term.pieces)

@@ -11,9 +11,11 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.newton.cells import CellVector
 from pyomo_odr.core.newton.group_step import GroupDirection, GroupStep
 from pyomo_odr.core.newton.iterate import Iterate
-from pyomo_odr.core.newton.system import NewtonSystem, Partition, Vector
+from pyomo_odr.core.newton.partition import Partition
+from pyomo_odr.core.newton.system import NewtonSystem, Vector
 
 _TO_BOUNDARY = 0.94
+_RECENTRINGS = 2
 _INEXACTNESS = 1e-3  # the energy that conjugate gradients may leave, as a share of the gap
 
 
@@ -42,12 +44,31 @@ class Step:
 
     def take(self) -> Iterate:
         at, gap = self.at, self.at.complementarity
-        predicted = self._direction(0.0, None)
+        predicted = self._direction(0.0, 0.0, None)
         centring = min(1.0, self._moved(predicted, 1.0).complementarity / gap) ** 3
         # Were the products to fall far below the residuals, the iterate would stick to the cones' boundary.
         centring = max(centring, min(0.8, 0.1 * at.infeasibility / gap))
-        corrected = self._direction(centring * gap / at.model.degree, predicted)
-        return self._moved(corrected, _TO_BOUNDARY)
+        target = centring * gap / at.model.degree
+        shifts = -predicted.slacks * predicted.multipliers[self.first :]
+        best = self._direction(target, shifts, predicted)
+        for _ in range(_RECENTRINGS):
+            reach = np.minimum(best.reach, 1.0)
+            if reach.min() > 0.45:
+                break
+            shifts = shifts + self._recentring(best, np.minimum(1.5 * reach + 0.2, 1.0), target)
+            recentred = self._direction(target, shifts, predicted)
+            if np.minimum(recentred.reach, 1.0).prod() < 1.02 * reach.prod():
+                break
+            best = recentred
+        return self._moved(best, _TO_BOUNDARY)
+
+    def _recentring(self, along: Direction, lengths: Array, target: float) -> Array:
+        """Gondzio's corrector: what brings the products after a longer step back near the target."""
+        at, wanted = self.at, target * self.at.model.weights
+        products = (at.slacks + lengths[0] * along.slacks) * (
+            at.prices + lengths[1] * along.multipliers[self.first :]
+        )
+        return np.maximum(np.clip(products, wanted / 10, 10 * wanted) - products, -10 * wanted)
 
     def projected(self, near: Iterate) -> Iterate:
         """The nearest point, in this step's metric, that meets the linear equations, if not the cones."""
@@ -78,12 +99,10 @@ class Step:
         multipliers[parts.folded] = (rows[parts.folded] - parts.bounds @ solution.primal) * self._stiffness
         return solution, multipliers
 
-    def _direction(self, target: float, predicted: Direction | None) -> Direction:
+    def _direction(self, target: float, shifts: Array | float, predicted: Direction | None) -> Direction:
         """Towards products of `target`, making up for the second-order terms of a predicted step."""
         at, first = self.at, self.first
-        wanted = target * at.model.weights - at.slacks * at.prices
-        if predicted is not None:
-            wanted -= predicted.slacks * predicted.multipliers[first:]
+        wanted = target * at.model.weights - at.slacks * at.prices + shifts
         rows = -at.row_residual
         rows[first:] += wanted / at.prices
         aims = []

@@ -16,8 +16,8 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.newton.cells import CellSystem, CellVector, Linearisation
-from pyomo_odr.core.newton.dense import Factored, dense_product
-from pyomo_odr.core.newton.model import Model
+from pyomo_odr.core.newton.junction import DenseJunction, SparseJunction
+from pyomo_odr.core.newton.partition import Partition
 from pyomo_odr.core.problem import rescaled
 
 _MOST_ITERATIONS = 200
@@ -33,31 +33,6 @@ class Vector:
     groups: list[CellVector]
 
 
-class Partition:
-    """The model's matrices, split between the local variables and the core: shared variables, then rows."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.local, self.shared = np.flatnonzero(model.local), np.flatnonzero(~model.local)
-        self.kept, self.folded = np.flatnonzero(~model.folded_rows), np.flatnonzero(model.folded_rows)
-        self.place = len(self.shared) + np.cumsum(~model.folded_rows) - 1
-        self.size = len(self.shared) + len(self.kept)
-        self.rows = model.rows.matrix[self.kept]
-        self.rows_transposed = sp.csr_array(self.rows.T)
-        self.bounds = model.rows.matrix[self.folded]
-        self.bounds_transposed = sp.csr_array(self.bounds.T)
-        self.shared_rows = self.rows[:, self.shared].toarray()
-        padding = sp.csr_array((len(self.shared), len(self.local)))
-        self.to_core = sp.vstack([padding, self.rows[:, self.local]], format="csr")
-        self.from_core = sp.csr_array(self.to_core.T)
-        self.to_cells = [group.slopes.matrix[:, self.local] for group in model.groups]
-        self.from_cells = [sp.csr_array(matrix.T) for matrix in self.to_cells]
-        self.shared_cells = [group.slopes.matrix[:, self.shared] for group in model.groups]
-        for matrix in self.shared_cells:
-            matrix.resize((matrix.shape[0], self.size))
-        self.squared_bounds = self.bounds_transposed.power(2)
-
-
 class NewtonSystem:
     def __init__(
         self, parts: Partition, curvature: Array, softness: Array, groups: Sequence[Linearisation]
@@ -65,24 +40,28 @@ class NewtonSystem:
         """`curvature` is what the folded rows add to the diagonal of the objective's Hessian."""
         self.parts, self.curvature, self.softness = parts, curvature, softness
         self.iterations = 0
-        hessian, shared = parts.model.hessian, len(parts.shared)
+        hessian = parts.model.hessian
         own = curvature if hessian is None else curvature + hessian.diagonal()
         self._give = 1 / (own[parts.local] + _LEAST_CURVATURE)
         from_core = rescaled(parts.from_core, -self._give)
-        core = dense_product(parts.to_core, from_core)
-        core[shared:, :shared], core[:shared, shared:] = parts.shared_rows, parts.shared_rows.T
-        if hessian is not None:
-            core[:shared, :shared] = hessian[parts.shared][:, parts.shared].toarray()
-        # Redundant rows, and variables that nothing holds, would leave the matrix singular.
-        diagonal = np.concatenate([curvature[parts.shared] + 1e-10, -softness - 1e-12])
-        core[np.diag_indices(parts.size)] += diagonal + 1e-15 * core.diagonal()
         self.groups = []
         for at, to_cells, from_cells, direct in zip(
             groups, parts.to_cells, parts.from_cells, parts.shared_cells, strict=True
         ):
             compliance = to_cells @ rescaled(from_cells, self._give)
-            self.groups.append(CellSystem(at, compliance, direct + to_cells @ from_core, core))
-        self._core = Factored(core)
+            self.groups.append(CellSystem(at, compliance, direct + to_cells @ from_core))
+        # Redundant rows, and variables that nothing holds, would leave the matrix singular.
+        diagonal = np.concatenate([curvature[parts.shared] + 1e-10, -softness - 1e-12])
+        direct = parts.direct + sp.diags_array(diagonal, format="csr")
+        products = [(parts.to_core, from_core), *(part for group in self.groups for part in group.products())]
+        borders = [group.borders() for group in self.groups]
+        self._ends = np.cumsum([each.blocks[..., 0].size for each in borders])[:-1]
+        self._junction: DenseJunction | SparseJunction
+        if parts.sparse:
+            self._junction = SparseJunction(direct, products, borders, parts.order)
+            parts.order = self._junction.order
+        else:
+            self._junction = DenseJunction(direct, products, borders)
         self._inverse_metrics = [np.linalg.inv(at.metric) for at in groups]
 
     def solve(self, right: Vector, tolerance: float, check_time: Callable[[], None], refine: bool) -> Vector:
@@ -119,10 +98,11 @@ class NewtonSystem:
 
     def _solve_reduced(self, core: Array, rights: Sequence[CellVector]) -> tuple[Array, list[CellVector]]:
         pairs = list(zip(self.groups, rights, strict=True))
-        reduced = [group.reduce(right, core) for group, right in pairs]
-        core = self._core.solve(core)
+        borders = np.concatenate([group.reduce(right, core) for group, right in pairs])
+        core, borders = self._junction.solve(core, borders)
+        parts = np.split(borders, self._ends)
         return core, [
-            group.expand(right, part, core) for (group, right), part in zip(pairs, reduced, strict=True)
+            group.expand(right, part, core) for (group, right), part in zip(pairs, parts, strict=True)
         ]
 
     def _refine(self, right: Vector, step: Vector) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.bounds import Bounds
 from pyomo_odr.core.memory import fits
-from pyomo_odr.core.newton.model import Model
+from pyomo_odr.core.newton.partition import Partition
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reduction import without_fixed
@@ -22,6 +22,7 @@ from pyomo_odr.core.search.interior import InteriorSearch
 from pyomo_odr.core.search.relaxation import Relaxation, Relaxed, exact_size
 from pyomo_odr.core.search.subspace import SubspaceSearch
 from pyomo_odr.core.search.warm import offer_previous
+from pyomo_odr.errors import TooLargeError
 
 _CLEARLY = 1e-6  # the least violation, or slope along a ray, that counts in a scaled problem
 
@@ -42,14 +43,16 @@ def _search(problem: Problem, run: Run, diagnose: bool) -> Outcome:
         ending = Ending.STALLED
     except (Stop, KeyboardInterrupt) as stop:
         ending = ending_of(stop)
+    except TooLargeError as refusal:
+        if not run.history:
+            raise
+        ending, run.failure = Ending.STALLED, str(refusal)  # the bounds so far are worth more than an error
     if driver.bounds.closed:
         ending = Ending.OPTIMAL
     message = ""
     if ending is Ending.STALLED:
         message = "No method could close the gap; the bounds hold. " + (
-            f"The back end last failed with: {run.failure}."
-            if run.failure
-            else "Try a larger rel_gap or abs_gap."
+            f"The last failure was: {run.failure}" if run.failure else "Try a larger rel_gap or abs_gap."
         )
     return reduction.restore(driver.bounds.outcome(ending, message))
 
@@ -70,11 +73,11 @@ class _Driver:
         if not self.problem.terms:
             return None if small else self._exactly()
         self._proceed()
-        model = plan.newton_model(self.problem, self.run.options)
-        self._first_bounds(plan.first_bases(self.problem, frugal=model is not None))
-        if model is not None:
+        parts = plan.for_newton(self.problem, self.run.options)
+        self._first_bounds(plan.first_bases(self.problem, frugal=parts is not None))
+        if parts is not None:
             self._finish_nearby()
-            self._newton(model)
+            self._newton(parts)
             self._diagnose()
         subspace = SubspaceSearch(self.bounds, self.relaxation)
         self._steps(subspace, plan.BEFORE_DIAGNOSIS)
@@ -131,9 +134,9 @@ class _Driver:
             self._proceed()
             subspace.step(prove=True)
 
-    def _newton(self, model: Model) -> None:
+    def _newton(self, parts: Partition) -> None:
         self._proceed()
-        interior = InteriorSearch(self.bounds, model)
+        interior = InteriorSearch(self.bounds, parts)
         while not interior.stalled:
             self._proceed()
             interior.step()

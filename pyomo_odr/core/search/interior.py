@@ -9,26 +9,27 @@ import numpy as np
 from pyomo_odr.core.bounds import Adversary, Bounds
 from pyomo_odr.core.newton import certificate
 from pyomo_odr.core.newton.correlation import Correlation
-from pyomo_odr.core.newton.model import Group, Model
+from pyomo_odr.core.newton.model import Group
+from pyomo_odr.core.newton.partition import FACTORS, Partition
 from pyomo_odr.core.newton.start import first_iterate
 from pyomo_odr.core.newton.step import Step
-from pyomo_odr.core.newton.system import Partition
 from pyomo_odr.core.run import Stop
 from pyomo_odr.core.search.cuts import bound_by_cuts
 
-FACTORS = 12  # in the stand-in for a covariance
 _PATIENCE = 12  # steps in which the error must halve
 _EXACT_ENTRIES = 3e7  # the largest array that an exact stand-in may take
 
 
 class InteriorSearch:
-    def __init__(self, bounds: Bounds, model: Model) -> None:
-        self.bounds, self.run, self.model = bounds, bounds.run, model
-        self.parts = Partition(model)
+    def __init__(self, bounds: Bounds, parts: Partition) -> None:
+        model = parts.model
+        self.bounds, self.run, self.parts = bounds, bounds.run, parts
         covariances = {id(group.moments.covariance): group.moments.covariance for group in model.groups}
         shared = {key: Correlation(covariance, FACTORS) for key, covariance in covariances.items()}
         correlations = [shared[id(group.moments.covariance)] for group in model.groups]
-        point = np.zeros(model.problem.size) if bounds.first is None else bounds.first.point
+        point = np.zeros(model.problem.size)
+        if bounds.first is not None:
+            point[: bounds.problem.size] = bounds.first.point
         self.at = first_iterate(model, correlations, point)
         self.steps = 0
         self.stalled = False
@@ -53,9 +54,8 @@ class InteriorSearch:
         except (Stop, KeyboardInterrupt):
             self.offer_bounds()
             raise
-        self.bounds.record(
-            max(min(group.shape[2], group.moments.covariance.rank) for group in self.model.groups)
-        )
+        terms = self.bounds.problem.terms
+        self.bounds.record(max(min(term.pieces, term.moments.covariance.rank) for term in terms))
 
     def offer_bounds(self) -> list[Adversary]:
         """From the last iterate, without the back end. Return its adversaries, if they are finite."""
@@ -69,7 +69,7 @@ class InteriorSearch:
                 certificate.offer_lower(self.bounds, projected, adversaries)
         except np.linalg.LinAlgError:
             return []
-        return adversaries
+        return adversaries[: len(self.bounds.problem.terms)]
 
     def _is_last(self, seconds: float) -> bool:
         """Whether a limit may end the search before the next step has given its bounds."""

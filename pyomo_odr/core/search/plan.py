@@ -3,31 +3,31 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.builder import packed_size
 from pyomo_odr.core.formulations.moment_cones import Layout
 from pyomo_odr.core.memory import available_memory
+from pyomo_odr.core.newton.lifting import with_cones_as_terms
 from pyomo_odr.core.newton.model import Model
+from pyomo_odr.core.newton.partition import Partition
 from pyomo_odr.core.problem import Problem, Term
 from pyomo_odr.core.run import Options
-from pyomo_odr.core.search.interior import FACTORS
 from pyomo_odr.core.subspaces import leading_basis, unit_columns
 
 BEFORE_DIAGNOSIS = 8  # subspace steps
 BEFORE_EXACT = 30
 NEARBY = (100, 30, 10, 4)  # the multiples of the allowed gap within which each further subspace step is tried
 
-_NEWTON_PIECES = 50
+_NEWTON_PIECES = 100
 _NEWTON_PIECES_ALIKE = 4  # where all slopes are multiples of one, the subspace search needs no matrix cone
-_NEWTON_CORE = 4000
+_NEWTON_CONES = 200
+_NEWTON_WORK = 3e11
 _QUICK_WORK = 3e6
 _AFFORDABLE_WORK = 3e10
 
 
 def exact_is_quick(problem: Problem) -> bool:
-    return all(_exact_work(term) <= _QUICK_WORK for term in problem.terms)
+    return sum(map(_exact_work, problem.terms)) <= _QUICK_WORK
 
 
 def exact_is_affordable(problem: Problem) -> bool:
@@ -35,36 +35,43 @@ def exact_is_affordable(problem: Problem) -> bool:
 
 
 def _exact_work(term: Term) -> float:
-    """The term's arithmetic in one factorisation of the exact form, beyond what is linear in m."""
+    """The term's arithmetic in one factorisation of the exact form."""
     covariance = term.moments.covariance
     if term.moments.certain:
         return 0.0
-    single = not len(term.moments.support) and term.common_slope is not None
-    if single:
-        return 0.0 if sp.issparse(covariance.factor) else float(covariance.size * covariance.width**2)
+    if _is_norm(term):
+        dense = isinstance(covariance.factor, np.ndarray)
+        if dense or term.pieces <= _NEWTON_PIECES_ALIKE:
+            return float(covariance.factor.size) * (covariance.width if dense else 300)
+        return 0.0  # no method is quicker than this one, which is linear in m
     cones = min(layout.work(term.pieces, covariance.width) for layout in Layout)
     return cones + float(term.pieces) ** 3 * covariance.size * covariance.width**2
 
 
-def newton_model(problem: Problem, options: Options) -> Model | None:
-    """The problem as Newton's method takes it, unless its dense matrices would be too large."""
-    if options.method == "subspace" or problem.second_order or problem.psd:
+def for_newton(problem: Problem, options: Options) -> Partition | None:
+    """The problem as Newton's method takes it, unless that method cannot, or would be slow."""
+    cones = problem.second_order
+    if (
+        options.method == "subspace"
+        or problem.psd
+        or len(cones) > _NEWTON_CONES
+        or any(len(c) < 2 for c in cones)
+    ):
         return None
-    room = available_memory() if options.memory_limit is None else options.memory_limit
-    entries = 0.0
     for term in problem.terms:
-        pieces, size = term.pieces, term.moments.size
-        if pieces > (
-            _NEWTON_PIECES if term.common_slope is None or len(term.moments.support) else _NEWTON_PIECES_ALIKE
-        ):
+        if term.pieces > (_NEWTON_PIECES_ALIKE if _is_norm(term) else _NEWTON_PIECES):
             return None
-        entries += size * pieces * float(packed_size(pieces) + FACTORS * pieces + 40)
-    if 8 * 4 * entries > room:
+    parts = Partition(Model(with_cones_as_terms(problem)))
+    if not parts.sparse and parts.dense_work > _NEWTON_WORK:
         return None
-    model = Model(problem)
-    borders = sum(packed_size(term.pieces) + FACTORS * term.pieces for term in problem.terms)
-    entries += model.core_size * float(model.core_size + borders)
-    return model if model.core_size <= _NEWTON_CORE and 8 * 4 * entries <= room else None
+    if options.memory_limit is None:
+        return parts if parts.memory < 1e7 or parts.memory <= available_memory() else None
+    return parts if parts.memory <= options.memory_limit else None
+
+
+def _is_norm(term: Term) -> bool:
+    """Whether its slopes matter through one norm alone."""
+    return not len(term.moments.support) and term.common_slope is not None
 
 
 def steps_are_quick(problem: Problem) -> bool:

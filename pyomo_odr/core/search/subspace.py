@@ -30,7 +30,7 @@ class SubspaceSearch:
         self.rho = 1.0
         self.steps = 0
         self.infeasible = False
-        self._margins = np.zeros(len(self.problem.terms))
+        self._margins: Array = np.zeros(len(self.problem.terms))
         self._columns = [term.column for term in self.problem.terms]
         holds_term = abs(self.problem.inequalities.matrix[:, self._columns]).sum(axis=1) > 0
         self._penalties = 1e-2 * holds_term
@@ -132,7 +132,7 @@ class SubspaceSearch:
         affordable = self.run.allowed_gap(objective) / (4 * max(float(self._prices() @ constrained), 1e-3))
         # Until some point is feasible, the whole error is worth paying for.
         wanted = 2 * understated[self._columns] if self.bounds.point is None else 0.0
-        self._margins = constrained * np.maximum(affordable, wanted)
+        self._margins = np.where(constrained, np.maximum(affordable, wanted), 0.0)
 
     def _merit(self, candidate: Candidate) -> float:
         shortfall = np.maximum(-self.problem.inequalities(candidate.point), 0)
