@@ -60,7 +60,9 @@ def _share_of_tree(master: Master, outer: OuterApproximation) -> float:
 
     Neither method is always the faster, so they take turns. Work is counted, not timed: a solve repeats.
     """
-    if not master.quick:  # a node is dear, and a few rounds of cuts often suffice
+    if master.lifted.psd and not master.cut_terms:  # cuts describe these cones poorly
+        return 30 + 2 * len(master.visited) + outer.work // 100
+    if master.cut_terms:  # a node is dear, and a few rounds of cuts often suffice
         return 2 * len(master.visited) + outer.work // 100 - 15
     return 100 + outer.work // 5 if master.curved else 0
 

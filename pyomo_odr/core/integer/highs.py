@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,14 +25,27 @@ _STATUS = {
     "kSolutionLimit": Status.LIMIT,  # nodes
     "kInterrupt": Status.LIMIT,
 }
+_SECOND_LOOK = 200  # nodes
 _HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 
 
 def solve_with_highs(milp: Milp) -> MilpSolution:
+    """Presolve can call a badly conditioned MILP infeasible, so such a claim gets a short second look."""
+    started = time.perf_counter()
+    solution = _solve(milp)
+    if solution.status is not Status.INFEASIBLE or solution.nodes > 1:
+        return solution
+    left = None if milp.time_limit is None else milp.time_limit - (time.perf_counter() - started)
+    second = _solve(replace(milp, time_limit=left, node_limit=_SECOND_LOOK), presolve="off")
+    refuted = any(milp.cost @ point < milp.cutoff for point in second.points)
+    return second if refuted or second.interrupted else solution
+
+
+def _solve(milp: Milp, **options: Any) -> MilpSolution:
     import highspy
 
     highs = highspy.Highs()
-    for name, value in _options(milp).items():
+    for name, value in (_options(milp) | options).items():
         highs.setOptionValue(name, value)
     rows = Affine.stack(milp.equalities, milp.inequalities)
     rows.matrix.sum_duplicates()
@@ -69,9 +84,7 @@ def _options(milp: Milp) -> dict[str, Any]:
         "objective_bound": float(milp.cutoff),
         "mip_abs_gap": float(milp.abs_gap),
         "mip_rel_gap": 0.0,
-        "mip_feasibility_tolerance": 1e-7,
         "mip_improving_solution_save": True,
-        "small_matrix_value": 1e-12,  # smaller entries are dropped
     }
     if milp.node_limit is not None:
         options["mip_max_nodes"] = min(milp.node_limit, 2**31 - 1)

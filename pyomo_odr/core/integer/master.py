@@ -64,11 +64,6 @@ class Master:
         """Whether the problem is a MILP as it stands."""
         return not (self.curved or self.problem.terms)
 
-    @property
-    def quick(self) -> bool:
-        """Whether a relaxation is one solve with no PSD cone."""
-        return not (self.cut_terms or self.lifted.psd)
-
     def visit(self, assignment: Array) -> float:
         """Solve at these integers, add the cuts that prove the value there, and return a bound on it."""
         if not self.has_visited(assignment):

@@ -40,7 +40,7 @@ class Tree:
 
     def grow(self, nodes: float) -> None:
         """Go on until this many nodes are solved in all."""
-        if nodes > 0 and not self.solved and self.master.quick:
+        if nodes > 0 and not self.solved and not self.master.cut_terms:
             self._dive()
         while self._open and self.solved < nodes and not self.incumbent.closed:
             self._expand(heapq.heappop(self._open))

@@ -181,6 +181,19 @@ def test_a_bound_that_a_point_refutes_is_withdrawn(cuts_alone):
     assert "refutes" in outcome.message
 
 
+def test_a_false_claim_of_infeasibility_by_presolve_is_caught(monkeypatch, cuts_alone):
+    run = highspy.Highs.run
+
+    def mistaken(highs):
+        if highs.getOptions().presolve != "off":
+            highs.addRow(1.0, 1.0, 0, [], [])
+        return run(highs)
+
+    monkeypatch.setattr(highspy.Highs, "run", mistaken)
+    returns = market(5)
+    assert_proven(solve_declared(as_problem(few_assets(returns, 2)), Options()), best_pair(returns))
+
+
 def test_an_assignment_that_returns_is_excluded(cuts_alone):
     """This solver ignores every cut, which leaves enumeration."""
 
