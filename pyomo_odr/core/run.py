@@ -56,8 +56,8 @@ class Run:
 
     def nested(self, **changes: Any) -> Run:
         """A silent run for a subproblem, with the same deadline and no iteration limit."""
-        options = replace(self.options, **{"max_iterations": None, "on_progress": None, **changes})
-        return Run(options, self.unit, self.started)
+        silent = replace(self.options, max_iterations=None, on_progress=None)
+        return Run(replace(silent, **changes), self.unit, self.started)
 
     @property
     def seconds(self) -> float:

@@ -173,7 +173,7 @@ def _least_squares(row: Indices, node: Indices, logs: Array, weights: Array, sta
     size = len(start)
 
     def gather(values: Array) -> Array:
-        return np.bincount(row, values, size) + np.bincount(node, values, size)
+        return np.add(np.bincount(row, values, size), np.bincount(node, values, size), dtype=float)
 
     degree = np.maximum(gather(weights), 1e-12)
     normal = LinearOperator((size, size), lambda s: gather(weights * (s[row] + s[node])), dtype=float)

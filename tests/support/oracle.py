@@ -30,8 +30,7 @@ def risk_bound(risk, x):
         constraints += [
             excess[0, 0] == quadratic[0, 0] - level,
             excess[1:, 0] == quadratic[1:, 0] - root.T @ slope / 2,
-            cp.upper_tri(excess - quadratic)[kept.sum() :] == 0 if kept.sum() > 1 else excess[0, 0] >= 0,
-            cp.diag(excess - quadratic)[1:] == 0,
+            (excess - quadratic)[1:, 1:][np.triu_indices(kept.sum())] == 0,
         ]
     value = quadratic[0, 0] + given.gamma2 * cp.trace(quadratic[1:, 1:])
     return value + 2 * given.gamma1**0.5 * cp.norm(quadratic[1:, 0]), constraints

@@ -61,7 +61,8 @@ class CommonSlopeForm:
     def shifts(self, dual: Array) -> Array:
         direction = self.pieces.builder.dual(dual, self.direction_rows)
         lengths = self.pieces.builder.dual(dual, self.shift_rows)
-        return np.outer(direction, lengths) / max(self.multiples @ lengths, np.linalg.norm(direction), 1e-300)
+        norm = max(float(self.multiples @ lengths), float(np.linalg.norm(direction)), 1e-300)
+        return np.outer(direction, lengths) / norm
 
     def pull(self, metric: Array, centre: Array) -> None:
         weight = metric @ self.multiples**2

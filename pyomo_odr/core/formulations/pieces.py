@@ -117,7 +117,9 @@ def add_alike_pieces(builder: Builder, term: Term, columns: Indices) -> Pieces:
     """The same without λ, for slopes αₖ·w: `slopes` is w alone, and all levels share the variable μᵀw."""
     assert term.common_slope is not None
     (common, multiples), moments = term.common_slope, term.moments
-    at_mean = Affine(sp.csr_array((common.matrix.T @ moments.mean)[None]), common.constant[None] @ moments.mean)
+    at_mean = Affine(
+        sp.csr_array((common.matrix.T @ moments.mean)[None]), common.constant[None] @ moments.mean
+    )
     levels, level_rows = _add_levels(builder, term.levels, columns)
     builder.put(level_rows, _add_levels(builder, at_mean, columns)[0], -multiples)
     slopes = add_slopes(builder, common, columns, moments.covariance.variances)

@@ -115,8 +115,6 @@ class _Driver:
     def _first_bounds(self, bases: Sequence[Array]) -> None:
         """One cheap solve, so that a limit finds a point and both bounds."""
         relaxed = self.relaxation.solve_once(bases)
-        if relaxed.status is Status.INFEASIBLE:
-            relaxed = self.relaxation.solve(bases)
         self._take(relaxed)
         if relaxed.bound is None and relaxed.adversaries:
             bound_by_cuts(self.bounds, relaxed.adversaries)

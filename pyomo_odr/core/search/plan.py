@@ -22,7 +22,7 @@ _NEWTON_PIECES = 100
 _NEWTON_PIECES_ALIKE = 4  # where all slopes are multiples of one, the subspace search needs no matrix cone
 _NEWTON_CONES = 200
 _NEWTON_WORK = 3e11
-_QUICK_WORK = 3e6
+_QUICK_WORK = 5e5
 _AFFORDABLE_WORK = 3e10
 
 
@@ -42,7 +42,7 @@ def _exact_work(term: Term) -> float:
     if _is_norm(term):
         dense = isinstance(covariance.factor, np.ndarray)
         if dense or term.pieces <= _NEWTON_PIECES_ALIKE:
-            return float(covariance.factor.size) * (covariance.width if dense else 300)
+            return float(covariance.factor.size) * (covariance.width if dense else 100)
         return 0.0  # no method is quicker than this one, which is linear in m
     cones = min(layout.work(term.pieces, covariance.width) for layout in Layout)
     return cones + float(term.pieces) ** 3 * covariance.size * covariance.width**2

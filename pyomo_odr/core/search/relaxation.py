@@ -53,14 +53,10 @@ class Relaxation:
             active[:] = True
 
     def solve(self, bases: Sequence[Array | None], tolerance: float = 1e-8) -> Relaxed:
-        """Solve until no support row is violated. INFEASIBLE then holds for the problem itself."""
+        """Solve until no support row is violated."""
         while True:
             relaxed = self.solve_once(bases, tolerance=tolerance)
-            if relaxed.status is Status.INFEASIBLE and not self._certifies_infeasibility(bases):
-                # Without its support a term is overstated, so this proves nothing yet.
-                for active, constrained in zip(self.active, self.problem.constrained_terms, strict=True):
-                    active |= constrained
-            elif relaxed.complete:
+            if relaxed.complete:
                 return relaxed
 
     def _certifies_infeasibility(self, bases: Sequence[Array | None]) -> bool:
@@ -77,7 +73,10 @@ class Relaxation:
         proximals: Sequence[Proximal] | None = None,
         tolerance: float = 1e-8,
     ) -> Relaxed:
-        """One solve. Support rows that its worst case violates join for the next."""
+        """Support rows that its worst case violates join for the next solve.
+
+        Without margins, INFEASIBLE holds for the problem itself.
+        """
         terms, builder = self.problem.terms, Builder()
         model = add_feasible_set(builder, self.problem)
         factors = [_factor(term, basis) for term, basis in zip(terms, bases, strict=True)]
@@ -95,6 +94,11 @@ class Relaxation:
 
         program = builder.build()
         solution = self.run.solve(program, tolerance, retry=proximals is None)
+        if solution.status is Status.INFEASIBLE and not self._certifies_infeasibility(bases):
+            # Without its support a term is overstated, so this proves nothing yet.
+            for active, constrained in zip(self.active, self.problem.constrained_terms, strict=True):
+                active |= constrained
+            return self.solve_once(bases, proximals, tolerance)
         if (
             solution.x is None
             or solution.dual is None
