@@ -11,6 +11,7 @@ from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.run import Options, Run, Stop, ending_of
 from pyomo_odr.core.scaling import scale
 from pyomo_odr.core.search import search
+from pyomo_odr.core.threads import one_blas_thread
 from pyomo_odr.core.worst_case import with_exact_terms
 
 
@@ -48,6 +49,7 @@ def solve_exactly(problem: Problem, run: Run) -> Outcome:
     return search(problem, run)
 
 
+@one_blas_thread()
 def _scaled(
     method: Callable[[Problem, Run], Outcome], problem: Problem, options: Options, started: float | None
 ) -> Outcome:

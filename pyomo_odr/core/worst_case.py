@@ -13,12 +13,14 @@ from pyomo_odr.core.reduction import without_fixed
 from pyomo_odr.core.run import Options, Run, Stop
 from pyomo_odr.core.scaling import scale
 from pyomo_odr.core.search import search
+from pyomo_odr.core.threads import one_blas_thread
 from pyomo_odr.errors import ODRError
 
 ACCURACY = 1e-7
 ACCEPTABLE = 1e-5
 
 
+@one_blas_thread()
 def worst_case(term: Term, point: Array, options: Options | None = None) -> tuple[float, Distribution]:
     """The term's value at the point, and a member of its set that attains it."""
     outcome, unit = _solve_at(term, point, Run(options or Options()), ACCURACY)
