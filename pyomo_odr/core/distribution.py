@@ -28,12 +28,20 @@ def distribution_of(moments: Moments, weights: Array, shifts: Array) -> Distribu
     return Distribution(weights / weights.sum(), moments.mean + moments.covariance.colour(offsets).T)
 
 
-def cut_of(term: Term, distribution: Distribution) -> Affine:
-    """The expected pieces under a member of the set: one row that the term exceeds at every point."""
+def expectation_of(term: Term, distribution: Distribution) -> tuple[Array, float]:
+    """The slope and constant of the expected pieces under a member of the set, a floor on the term."""
     exposure = (distribution.weights[:, None] * distribution.atoms).ravel()
-    row = term.levels.matrix.T @ distribution.weights + term.slopes.matrix.T @ exposure
-    constant = term.levels.constant @ distribution.weights + term.slopes.constant @ exposure
-    return Affine(sp.csr_array(row[None]), np.array([constant]))
+    slope, constant = np.zeros(term.levels.matrix.shape[1]), 0.0
+    for rows, weights in (term.levels, distribution.weights), (term.slopes, exposure):
+        entries = rows.matrix.data * np.repeat(weights, np.diff(rows.matrix.indptr))
+        slope += np.bincount(rows.matrix.indices, entries, len(slope))
+        constant += float(rows.constant @ weights)
+    return slope, constant
+
+
+def cut_of(term: Term, distribution: Distribution) -> Affine:
+    slope, constant = expectation_of(term, distribution)
+    return Affine(sp.csr_array(slope[None]), np.array([constant]))
 
 
 def _admissible(moments: Moments, weights: Array, offsets: Array) -> Array:
@@ -42,9 +50,12 @@ def _admissible(moments: Moments, weights: Array, offsets: Array) -> Array:
     for _ in range(3):
         left, sizes, right = np.linalg.svd(offsets * root, full_matrices=False)
         offsets = offsets - (left * np.maximum(sizes - moments.gamma2**0.5, 0)) @ right / root
-        offsets = offsets * _support_factors(moments, offsets)
+        factors = _support_factors(moments, offsets)
+        offsets = offsets * factors
         mean = offsets @ weights
         length = np.linalg.norm(mean)
+        if factors.min() == 1 and length <= moments.gamma1**0.5 + 1e-14:
+            return offsets
         if length > moments.gamma1**0.5:
             offsets = offsets - (mean * (1 - moments.gamma1**0.5 / length))[:, None]
     spread = np.linalg.norm(offsets * root, 2)

@@ -14,7 +14,10 @@ from pyomo_odr.core.formulations.feasible_set import shrinkage
 from pyomo_odr.core.formulations.pieces import dualised
 from pyomo_odr.core.problem import Affine, Indices, Mask, Moments, Problem, Term
 
-_CURVED_SHARE = 0.25  # the weight of Y and η in the barrier, beside that of all linear inequalities
+# Weights in the barrier, as shares of the other inequalities'. Unweighted, the many λ would
+# hold the path far from the optimum, and it would graze the few curved constraints.
+_SUPPORT_SHARE = 0.5
+_CURVED_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +97,11 @@ class Model:
         self.transposed = sp.csr_array(self.rows.matrix.T)
         self.equalities = len(self.rows) - len(inequalities)
 
+        self._bound_rows = len(self.rows) - len(above) - len(below) - 1 + np.cumsum(np.isfinite(self.lower))
+        multipliers = sum(counts) - len(terms)
+        others = len(inequalities) - multipliers
+        self.support_weight = float(np.clip(_SUPPORT_SHARE * others / max(multipliers, 1), 0.01, 1.0))
+        self._curved_weight = _CURVED_SHARE * (others + self.support_weight * multipliers) / len(terms)
         self._level_starts = len(problem.equalities) + np.cumsum([0, *(term.pieces for term in terms)])
         alike: dict[tuple[int, int], list[int]] = {}
         for index, term in enumerate(terms):
@@ -136,10 +144,7 @@ class Model:
         multipliers = self._starts[members][:, None, None] + np.arange(pieces * support).reshape(
             pieces, support
         )
-        # Unweighted, the few curved constraints would count for so little that the path would graze them.
-        weight = max(
-            1.0, _CURVED_SHARE * (len(self.rows) - self.equalities) / len(self.problem.terms) / (pieces + 1)
-        )
+        weight = max(1.0, self._curved_weight / (pieces + 1))
         totals = self._starts[1:][members] - 1
         return Group(members, moments, differences, cells, blocks, multipliers, totals, total_rows, weight)
 
@@ -149,6 +154,7 @@ class Model:
         weights = np.ones(len(self.rows))
         for group in self.groups:
             weights[group.total_rows] = group.weight
+            weights[self._bound_rows[group.multipliers]] = self.support_weight
         return weights[self.equalities :]
 
     @cached_property

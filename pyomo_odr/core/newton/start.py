@@ -35,7 +35,9 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
         prices = np.maximum(problem.cost[columns[group.members]], 1 / len(columns))
         shares = prices[:, None] / group.level_rows.shape[1]
         multipliers[group.total_rows], multipliers[group.level_rows] = prices, shares
-        primal[group.multipliers] = product / (shares[:, None] * np.maximum(group.moments.support.room, 0.5))
+        primal[group.multipliers] = (
+            model.support_weight * product / (shares[:, None] * np.maximum(group.moments.support.room, 0.5))
+        )
         duals = [block.gamma * diagonal_matrices(multipliers[block.rows]) for block in group.blocks]
         primals = [group.weight * product * np.linalg.inv(dual) for dual in duals]
         levels = -model.rows(primal)[group.level_rows]

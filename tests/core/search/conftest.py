@@ -6,7 +6,7 @@ from pyomo_odr.core.search import driver, plan
 
 @pytest.fixture(params=["exact", "newton", "subspace"])
 def solve(request, monkeypatch):
-    """`odr_admm` held to one method, so that small models try what large ones run and nothing covers for it."""
+    """`odr_admm` held to one method, so that small models try what large ones run, with no fallback."""
     options = {}
     if request.param != "exact":
         monkeypatch.setattr(plan, "exact_is_quick", lambda problem: False)
