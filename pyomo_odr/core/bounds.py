@@ -67,12 +67,14 @@ class Bounds:
     def clipped(self, point: Array) -> Array:
         return np.clip(point, self.problem.lower, self.problem.upper)
 
-    def try_point(self, point: Array, multipliers: Sequence[Array]) -> Candidate | None:
+    def try_point(
+        self, point: Array, multipliers: Sequence[Array], hurried: bool = False
+    ) -> Candidate | None:
         """Evaluate every term at the point, and keep it if it is feasible and the best so far."""
         point = self.clipped(point)
         evaluations = []
         for term, chosen in zip(self.problem.terms, multipliers, strict=True):
-            evaluation = evaluate(term, point, chosen, self.run)
+            evaluation = evaluate(term, point, chosen, self.run, hurried)
             if evaluation is None:
                 return None
             evaluations.append(evaluation)
@@ -82,7 +84,7 @@ class Bounds:
         self.offer_point(point, multipliers)
         candidate = Candidate(point, tuple(evaluations))
         self.first = self.first or candidate
-        if self.point is point:
+        if self.point is point and not hurried:
             self._best = candidate
         return candidate
 

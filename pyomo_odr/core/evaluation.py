@@ -12,10 +12,12 @@ import numpy as np
 
 from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.builder import Builder, Cone
-from pyomo_odr.core.formulations.moment_cones import add_moment_cones
+from pyomo_odr.core.formulations.moment_cones import Layout, add_moment_cones
 from pyomo_odr.core.formulations.pieces import pieces_at
 from pyomo_odr.core.problem import Term
 from pyomo_odr.core.run import Run
+
+_HURRIED_WORK = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +32,13 @@ class Evaluation:
     shifts: Array  # P, width × K
 
 
-def evaluate(term: Term, point: Array, multipliers: Array, run: Run) -> Evaluation | None:
-    """Return None if the point is not finite. Any multipliers ≥ 0 give a true upper value."""
+def evaluate(
+    term: Term, point: Array, multipliers: Array, run: Run, hurried: bool = False
+) -> Evaluation | None:
+    """Return None if the point is not finite. Any multipliers ≥ 0 give a true upper value.
+
+    A `hurried` caller takes a looser value where the exact one is costly.
+    """
     moments = term.moments
     levels, slopes = pieces_at(term, point, multipliers)
     whitened = moments.covariance.project(slopes) * (not moments.certain)
@@ -40,6 +47,17 @@ def evaluate(term: Term, point: Array, multipliers: Array, run: Run) -> Evaluati
     basis, sizes, right = np.linalg.svd(whitened, full_matrices=False)
     rank = int((sizes > max(1e-11 * sizes.max(initial=0), 1e-14)).sum())
     neglected = moments.gamma2**0.5 * np.linalg.norm(sizes[rank:])  # the most that those can add
+
+    threshold = 0.0 if term.threshold is None else float(point[term.threshold])
+
+    def roughly() -> Evaluation:
+        value, weights, shifts = _rough_value(levels, sizes[:rank, None] * right[:rank], moments.gamma2)
+        return Evaluation(
+            value + float(neglected), threshold, multipliers, slopes, weights, basis[:, :rank] @ shifts
+        )
+
+    if hurried and Layout.cheapest(term.pieces, rank).work(term.pieces, rank) > _HURRIED_WORK:
+        return roughly()
 
     # Normalised, so that the solver's tolerance is relative to this term at this point.
     base = levels.max()
@@ -66,19 +84,38 @@ def evaluate(term: Term, point: Array, multipliers: Array, run: Run) -> Evaluati
     add_moment_cones(builder, moments, bound, a, q, u)
 
     solution = run.solve(builder.build(), 1e-9)
-    if solution.status is not Status.OPTIMAL:  # by Cauchy and Schwarz, the slopes can add no more than this
-        value = base + moments.gamma2**0.5 * np.linalg.norm(sizes)
-        weights = (levels == base) / np.count_nonzero(levels == base)
-        shifts = whitened * (moments.gamma2 / term.pieces) ** 0.5 / max(sizes.max(initial=0), 1e-300)
-        threshold = 0.0 if term.threshold is None else point[term.threshold]
-        return Evaluation(float(value), float(threshold), multipliers, slopes, weights, shifts)
+    if solution.status is not Status.OPTIMAL:
+        return roughly()
     assert solution.x is not None and solution.dual is not None
-    threshold = 0.0 if term.threshold is None else point[term.threshold] + scale * solution.x[move]
+    if term.threshold is not None:
+        threshold += float(scale * solution.x[move])
     return Evaluation(
         float(base + scale * max(solution.objective, solution.dual_objective) + neglected),
-        float(threshold),
+        threshold,
         multipliers,
         slopes,
         np.maximum(builder.dual(solution.dual, level_rows) * damping, 0),
         basis[:, :rank] @ builder.dual(solution.dual, shift_rows).T,
     )
+
+
+def _rough_value(levels: Array, slopes: Array, gamma2: float) -> tuple[float, Array, Array]:
+    """An upper value with its t and P, from no solver and without the limit on the mean.
+
+    For any weights t, the best Y follows from the singular values of slopes·diag(√t). Each round then moves
+    the weights so that aₖ + γ₂Yₖₖ comes out more nearly equal for all pieces.
+    """
+    weights, gaps = np.full(len(levels), 1 / len(levels)), levels.max() - levels
+    best = np.inf, weights, slopes
+    for _ in range(12):
+        left, sizes, right = np.linalg.svd(slopes * np.sqrt(gamma2 * weights), full_matrices=False)
+        paid = sizes @ right**2 / weights / 2  # γ₂Yₖₖ
+        value = float((levels + paid).max() + sizes.sum() / 2)
+        if value < best[0]:
+            best = value, weights, left @ right * np.sqrt(gamma2 * weights)
+        if not sizes.any():
+            break
+        wanted = np.maximum(weights @ (paid - gaps), weights @ paid / 2) + gaps
+        weights = np.maximum(weights * (paid / wanted) ** 2, 1e-9)
+        weights = weights / weights.sum()
+    return best

@@ -86,19 +86,22 @@ class CellSystem:
         at, (count, size, width), factors = self.at, self.shape, self._factors
         elements = at.congruences.shape[1]
         order = factors + elements + 2
-        strain, stress = np.empty((2, count, size, width, order))
-        loadings = self._loadings[:, None, :, None]
-        misfits = at.placement @ at.congruences.transpose(0, 2, 3, 1).reshape(count, width, width * elements)
-        misfits = 2 * misfits.reshape(count, size, width, elements)
-        for target, by_force, by_misfit in (
-            (strain, self._give, self._transfer),
-            (stress, -self._transfer.mT, self._stiffness),
-        ):
-            target[..., :factors] = (by_force[:, :, :, None] * loadings).reshape(count, size, width, factors)
-            np.matmul(by_misfit, misfits, out=target[..., factors:-2])
-            target[..., -2], target[..., -1] = -_apply(by_force, at.displacement), 0.0
+        loadings, flat = self._loadings[:, None, :, None], (count, size, width, factors)
+        misfits = at.placement @ (2 * at.congruences.transpose(0, 2, 3, 1)).reshape(
+            count, width, width * elements
+        )
+        stress = np.empty((count, size, width, order))
+        stress[..., :factors] = (-self._transfer.mT[:, :, :, None] * loadings).reshape(flat)
+        np.matmul(self._stiffness, misfits.reshape(count, size, width, elements), out=stress[..., factors:-2])
+        stress[..., -2], stress[..., -1] = _apply(self._transfer.mT, at.displacement), 0.0
+        strain = (self._give[:, :, :, None] * loadings).reshape(flat)
+        strain = np.concatenate([strain, -_apply(self._give, at.displacement)[..., None]], axis=3)
 
-        border = -self._gather(strain, stress)
+        # The rows that read the strain in the columns of Y and η follow from symmetry.
+        border, by_strain = np.zeros((count, order, order)), np.append(np.arange(factors), order - 2)
+        border[:, factors:-2] = -self._rows_of_stress(stress)
+        border[:, by_strain, factors:-2] = border[:, factors:-2, by_strain].mT
+        border[:, by_strain[:, None], by_strain] = -self._rows_of_strain(strain)
         for factor in range(0, factors, max(width, 1)):
             border[:, factor : factor + width, factor : factor + width] -= at.metric
         diagonal = np.arange(factors, factors + elements)
@@ -126,16 +129,20 @@ class CellSystem:
         owners, places = np.divmod(np.flatnonzero(used), core)
         return owners, places, links
 
-    def _gather(self, strain: Array, stress: Array) -> Array:
-        """The border's rows, applied to columns of cells."""
+    def _rows_of_strain(self, strain: Array) -> Array:
+        """The border's rows for the factors and for ω, applied to columns of cells."""
         count, size, width, columns = strain.shape
-        flat = count, size, width * columns
-        factors = (self._loadings.T @ strain.reshape(flat)).reshape(count, self._factors, columns)
-        moments = (self.at.placement.mT @ stress.reshape(flat)).reshape(count, width * width, columns)
+        factors = self._loadings.T @ strain.reshape(count, size, width * columns)
         total = self.at.displacement.reshape(count, 1, size * width) @ strain.reshape(
             count, size * width, columns
         )
-        return np.concatenate([factors, self._changes @ moments, -total, np.zeros_like(total)], axis=1)
+        return np.concatenate([factors.reshape(count, self._factors, columns), -total], axis=1)
+
+    def _rows_of_stress(self, stress: Array) -> Array:
+        """The same for its rows for Y and η."""
+        count, size, width, columns = stress.shape
+        moments = self.at.placement.mT @ stress.reshape(count, size, width * columns)
+        return self._changes @ moments.reshape(count, width * width, columns)
 
     def _solve_entries(self, force: Array, misfit: Array) -> tuple[Array, Array]:
         strain = _apply(self._give, force) - _apply(self._transfer, misfit)
@@ -144,8 +151,11 @@ class CellSystem:
     def reduce(self, right: CellVector, core: Array) -> Array:
         """Carry a right-hand side into the core's, and return the borders'."""
         strain, stress = self._solve_entries(right.strain, right.stress)
-        border = -self._gather(strain[..., None], stress[..., None])[..., 0]
-        border[:, self._factors : -2] += right.cones
+        by_strain = -self._rows_of_strain(strain[..., None])[..., 0]
+        cones = right.cones - self._rows_of_stress(stress[..., None])[..., 0]
+        border = np.concatenate(
+            [by_strain[:, :-1], cones, by_strain[:, -1:], np.zeros((len(cones), 1))], axis=1
+        )
         core -= self._coupling_transposed @ stress.ravel()
         return border.ravel()
 

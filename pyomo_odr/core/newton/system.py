@@ -66,16 +66,12 @@ class NewtonSystem:
 
     def solve(self, right: Vector, tolerance: float, check_time: Callable[[], None], refine: bool) -> Vector:
         step = self._solve_stand_in(right)
-        if tolerance < np.inf and not all(group.at.correlation.exact for group in self.groups):
+        forces = [np.zeros(group.shape) for group in self.groups]
+        corrected = tolerance < np.inf and not all(group.at.correlation.exact for group in self.groups)
+        if corrected:
             forces = self._correcting_forces([part.strain for part in step.groups], tolerance, check_time)
-            groups = [
-                CellVector(part.strain + force, part.stress, part.cones)
-                for part, force in zip(right.groups, forces, strict=True)
-            ]
-            right = Vector(right.primal, right.dual, groups)
-            step = self._solve_stand_in(right)
-        if refine:
-            self._refine(right, step)
+        if corrected or refine:
+            self._refine(right, step, forces)
         return step
 
     def _solve_stand_in(self, right: Vector) -> Vector:
@@ -105,16 +101,16 @@ class NewtonSystem:
             group.expand(right, part, core) for (group, right), part in zip(pairs, parts, strict=True)
         ]
 
-    def _refine(self, right: Vector, step: Vector) -> None:
-        """Remove the rounding error that the eliminations left in the linear equations."""
+    def _refine(self, right: Vector, step: Vector, forces: list[Array]) -> None:
+        """Add the answer to further forces, and remove the rounding error that the eliminations left."""
         parts, model = self.parts, self.parts.model
         primal = right.primal - self.curvature * step.primal - parts.rows_transposed @ step.dual
         if model.hessian is not None:
             primal -= model.hessian @ step.primal
         dual = right.dual - parts.rows @ step.primal + self.softness * step.dual
         groups, shared = [], len(parts.shared)
-        for group, system, wanted, found in zip(
-            model.groups, self.groups, right.groups, step.groups, strict=True
+        for group, system, wanted, found, force in zip(
+            model.groups, self.groups, right.groups, step.groups, forces, strict=True
         ):
             at = system.at
             primal -= group.transposed @ found.stress.ravel()
@@ -129,7 +125,7 @@ class NewtonSystem:
             moments = 2 * at.placement.mT @ found.stress + at.gram * step.dual[totals, None, None]
             cones = wanted.cones - found.cones + np.einsum("tjkl,tkl->tj", at.congruences, moments)
             cones -= np.einsum("tjk,tk->tj", at.diagonals, step.dual[blocks])
-            groups.append(CellVector(np.zeros(group.shape), misfit, cones))
+            groups.append(CellVector(force, misfit, cones))
         more = self._solve_stand_in(Vector(primal, dual, groups))
         step.primal += more.primal
         step.dual += more.dual

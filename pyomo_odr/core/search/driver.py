@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from pyomo_odr.core.search.subspace import SubspaceSearch
 from pyomo_odr.core.search.warm import offer_previous
 from pyomo_odr.errors import TooLargeError
 
-_CLEARLY = 1e-6  # the least violation, or slope along a ray, that counts in a scaled problem
+_CLEARLY = 1e-6  # the least violation, slope along a ray or relative gap that counts in a scaled problem
 
 
 def search(problem: Problem, run: Run) -> Outcome:
@@ -74,11 +73,14 @@ class _Driver:
             return None if small else self._exactly()
         self._proceed()
         parts = plan.for_newton(self.problem, self.run.options)
-        self._first_bounds(plan.first_bases(self.problem, frugal=parts is not None))
+        self._first_bounds(hurried=parts is not None)
         if parts is not None:
             self._finish_nearby()
             self._newton(parts)
             self._diagnose()
+            gap = self.bounds.upper - self.bounds.lower
+            if gap < _CLEARLY * abs(self.bounds.lower) and plan.steps_are_slow(self.problem):
+                return  # minutes of work would gain a digit at most
         subspace = SubspaceSearch(self.bounds, self.relaxation)
         self._steps(subspace, plan.BEFORE_DIAGNOSIS)
         self._diagnose()
@@ -112,10 +114,11 @@ class _Driver:
             if relaxed.bound is None:
                 break
 
-    def _first_bounds(self, bases: Sequence[Array]) -> None:
+    def _first_bounds(self, hurried: bool) -> None:
         """One cheap solve, so that a limit finds a point and both bounds."""
+        bases = plan.first_bases(self.problem, hurried)
         relaxed = self.relaxation.solve_once(bases)
-        self._take(relaxed)
+        self._take(relaxed, hurried)
         if relaxed.bound is None and relaxed.adversaries:
             bound_by_cuts(self.bounds, relaxed.adversaries)
         offer_previous(self.bounds)
@@ -139,13 +142,13 @@ class _Driver:
             self._proceed()
             interior.step()
 
-    def _take(self, relaxed: Relaxed) -> None:
+    def _take(self, relaxed: Relaxed, hurried: bool = False) -> None:
         if relaxed.status is Status.INFEASIBLE:
             self._end_infeasible()
         if relaxed.bound is not None:
             self.bounds.offer_lower(relaxed.bound, relaxed.duals, relaxed.adversaries)
         if relaxed.point is not None:
-            self.bounds.try_point(relaxed.point, relaxed.multipliers)
+            self.bounds.try_point(relaxed.point, relaxed.multipliers, hurried)
 
     def _steps(self, subspace: SubspaceSearch, most: float) -> None:
         while subspace.steps < most and not subspace.stalled:

@@ -79,10 +79,15 @@ def steps_are_quick(problem: Problem) -> bool:
     return len(problem.terms) <= 3 and all(term.pieces <= 3 for term in problem.terms)
 
 
-def first_bases(problem: Problem, frugal: bool) -> list[Array]:
+def steps_are_slow(problem: Problem) -> bool:
+    """Whether a subspace step may cost more than all of Newton's."""
+    return any(term.pieces > 6 and not _is_norm(term) for term in problem.terms)
+
+
+def first_bases(problem: Problem, hurried: bool) -> list[Array]:
     """The last solve's directions, or else those of slopes that no variable moves. Often there are none.
 
-    A `frugal` basis keeps the lower SDP cheaper than Newton's method, which will do the rest.
+    A `hurried` basis keeps the lower SDP cheaper than Newton's method, which will do the rest.
     """
     bases = []
     for term in problem.terms:
@@ -94,6 +99,6 @@ def first_bases(problem: Problem, frugal: bool) -> list[Array]:
         else:
             slopes = covariance.project(term.slopes_at(np.zeros(problem.size)))
             bases.append(leading_basis(unit_columns(slopes)))
-        if frugal and term.slopes.matrix.nnz:
+        if hurried and (term.slopes.matrix.nnz or term.pieces > 6):
             bases[-1] = bases[-1][:, : max(12 // term.pieces, 1)]
     return bases
