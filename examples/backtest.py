@@ -128,6 +128,7 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?%?", re.IGNORECASE)
 PERIOD_NAME = re.compile(r"|dat(e|um)|time|period|day|week|month|year|yyyy.*", re.IGNORECASE)
 DATE_FORMATS = ["%Y-%m-%d", "%Y-%m", "%Y/%m/%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%Y", "%m/%d/%y", "%d/%m/%y"]
 DATE_FORMATS += ["%d-%m-%Y", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%b %d, %Y", "%B %d, %Y", "%b %Y", "%b-%y"]
+DATE_FORMATS += ["%d.%m.%y", "%d-%m-%y", "%Y/%m", "%m/%Y", "%m.%Y", "%m-%Y", "%B %Y", "%b-%Y", "%d %B %Y"]
 
 
 def decode(raw, encoding):
@@ -172,7 +173,9 @@ def find_table(text):
                 raise ValueError(f"line {line} holds returns; put a header with the assets' names above it")
             break
     else:
-        raise ValueError("found no returns such as 0.012, separated by commas, semicolons or tabs")
+        raise ValueError(
+            "found no returns such as 0.012, in two or more columns separated by commas, semicolons or tabs"
+        )
     while at > 1 and all(map(as_number, filter(None, rows[at - 1][1][1:]))) and same_shape(rows, at):
         at -= 1  # a first row of whole numbers
     header, body = rows[at - 1][1], rows[at:]
@@ -223,6 +226,13 @@ def time_order(labels, lines):
         rising = 2 * sum(a < b for a, b in pairwise(times)) >= len(times) - 1
         at = next(at for at, (a, b) in enumerate(pairwise(times), 1) if a == b or (a < b) != rising)
         raise ValueError(f"line {lines[at]}: {labels[at]!r} is repeated or out of order; sort the periods")
+    # In any other format, such as Q2 2017, the years still tell.
+    years = [re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", label) for label in labels]
+    if all(len(found) == 1 for found in years) and years[0] != years[-1]:
+        for order in (1, -1):
+            if years[::order] == sorted(years):
+                return order
+        raise ValueError("the years of the periods are out of order; sort the periods")
     print(f"Periods such as {labels[0]!r} are taken to run from oldest to newest.", file=sys.stderr)
     return 1
 
@@ -239,8 +249,12 @@ def read_returns(path, percent=False, encoding=None):
     names, rows = find_table(decode(Path(path).read_bytes(), encoding))
     lines, columns = [line for line, _ in rows], zip(*(cells for _, cells in rows), strict=True)
     assets, periods = [], None
+    if all(re.match(r"\d{4}-\d\d|\d+[./]\d+[./]\d+", name) for name in names[1:]):
+        raise ValueError("the header holds dates; transpose the table, so that a row is a period")
     for name, cells in zip(names, columns, strict=True):
-        if not holds_labels(name, cells):
+        if periods and name.lower() in ("month", "day") and all(map(str.isdigit, cells)):
+            periods = [f"{period}{cell:0>2}" for period, cell in zip(periods, cells, strict=True)]
+        elif not holds_labels(name, cells):
             assets.append((name, cells))
         elif re.search(r"\d", cells[0]) and (periods is None or periods[0] in ("0", "1")):
             periods = cells  # dates win over row numbers

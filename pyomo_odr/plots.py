@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyomo.core import Objective, TransformationFactory, value
 from pyomo.opt import SolverFactory, TerminationCondition
 
+from pyomo_odr.bridge.terms import read_alone
 from pyomo_odr.errors import InputError, ODRError
+from pyomo_odr.transforms.targets import find_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,21 +95,23 @@ def plot_bounds(model: Any, dimensions: Iterable[int], ax: Axes | None = None, *
 
     Args:
         model: A model with one objective, whose terms have not been transformed.
-        dimensions: The dimensions to try, each at most the rank of the covariance.
+        dimensions: The dimensions to try, each at most the highest rank of a covariance. A term on a set
+            of lower rank keeps all its directions.
         ax: Where to draw; by default, a new figure.
         **solver_options: Passed to each `odr_admm` solve.
     """
-    sizes = sorted(set(dimensions)) if isinstance(dimensions, Iterable) else []
-    if not sizes:
-        raise InputError(f"plot_bounds: dimensions is {dimensions!r}. Give a list, such as [1, 2, 3].")
+    terms = find_terms("plot_bounds", model, None)
     minimised = _objective(model).is_minimizing()
+    ranks = {term: read_alone(term)[0].moments.covariance.rank for term in terms}
+    sizes = _checked_dimensions(dimensions, max(ranks.values(), default=0))
+    capped = [{term: min(size, rank) for term, rank in ranks.items() if rank} for size in sizes]
     _pyplot()  # before the solves, in case it is missing
     curves = {}
     for family in _COLOURS:
         for side in ("upper", "lower"):
             # The forms are named for what they do to the risk, which a maximised objective reverses.
             form = f"dro.{family}_{'upper' if (side == 'upper') == minimised else 'lower'}"
-            curves[family, side] = [_approximate(model, form, size, solver_options) for size in sizes]
+            curves[family, side] = [_approximate(model, form, each, solver_options) for each in capped]
 
     ax = _axes(ax)
     for (family, side), bounds in curves.items():
@@ -131,7 +136,19 @@ def plot_bounds(model: Any, dimensions: Iterable[int], ax: Axes | None = None, *
     return ax
 
 
-def _approximate(model: Any, form: str, dimension: int, options: dict[str, Any]) -> float:
+def _checked_dimensions(dimensions: Any, most: int) -> list[int]:
+    if not most:
+        raise InputError("plot_bounds: the model has no active term with anything random in it. Add one.")
+    sizes = list(dimensions) if isinstance(dimensions, Iterable) else []
+    if not sizes or not all(isinstance(size, Integral) and 1 <= int(size) <= most for size in sizes):
+        raise InputError(
+            f"plot_bounds: dimensions is {dimensions!r}. Give a list of whole numbers that are at least 1 "
+            f"and at most {most}, the rank of the covariance."
+        )
+    return sorted(set(sizes))
+
+
+def _approximate(model: Any, form: str, dimension: dict[Any, int], options: dict[str, Any]) -> float:
     """The approximation's optimum, or NaN if it has none or the solve did not reach it."""
     reduced = TransformationFactory(form).create_using(model, dimension=dimension)
     if form.startswith("dro.pca"):  # these take one conic solve, and refuse the ADMM's options

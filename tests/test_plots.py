@@ -114,6 +114,15 @@ def test_bounds_follow_the_sense_and_name_those_that_do_not_exist(sense, sign, s
     np.testing.assert_allclose(sign * drawn[f"ODR {safe} bound"], OPTIMUM, rtol=1e-4)
 
 
+def test_a_term_on_a_set_of_lower_rank_keeps_all_its_directions(ax):
+    m = fuel_cost()
+    m.fee = odr.MomentSet(mean=[0], covariance=[[1]])
+    m.excess = odr.WorstCaseExpectation(max_of=[0, m.fee.xi[0]])  # half a deviation
+    m.objective.expr += m.excess.expr
+    drawn = curves(odr.plot_bounds(m, [1, 2], ax))
+    np.testing.assert_allclose(drawn["PCA lower bound"], [4.5 + 3 * 19**0.5, OPTIMUM + 0.5], rtol=1e-4)
+
+
 DRAWINGS = [
     lambda m: m.risk.worst_case().plot(),
     lambda m: odr.plot_convergence(pyo.SolverFactory("odr_admm").solve(m)),
@@ -142,7 +151,10 @@ def test_without_matplotlib_the_extra_is_named(draw, monkeypatch):
         (lambda m: odr.plot_convergence(m), "no history"),
         (lambda m: odr.plot_bounds(m, 2), "dimensions is 2. Give a list"),
         (lambda m: odr.plot_bounds(m, []), "Give a list"),
-        (lambda m: odr.plot_bounds(m, [1, 5]), "dimension.*5"),
+        (lambda m: odr.plot_bounds(m, [1, 5]), "dimension.*5.*at most 2"),
+        (lambda m: odr.plot_bounds(m, [1, "2"]), "whole numbers"),
+        (lambda m: odr.plot_bounds(SolverResults(), [1]), "takes a Pyomo ConcreteModel"),
+        (lambda m: odr.plot_bounds(pyo.AbstractModel(), [1]), "abstract"),
         (lambda m: odr.plot_bounds(pyo.ConcreteModel(), [1]), "0 active objectives"),
     ],
 )

@@ -108,7 +108,9 @@ class CheckedBackend:
             return np.asarray(given, dtype=float)
 
         x, dual = vector("x", len(program.cost)), vector("dual", len(program.constant))
-        return ConicSolution(claim.status, x, dual, message=claim.message)
+        return ConicSolution(
+            claim.status, x, dual, message=claim.message or f"back end {self.name!r} said {claim.status.name}"
+        )
 
 
 def _judge(program: ConicProgram, claim: ConicSolution, allowed: float) -> ConicSolution:

@@ -250,8 +250,14 @@ class Reader:
         else:
             self.require_order()
         data = data.toarray() if sp.issparse(data) else as_array(data)
+        if data.ndim not in (1, 2) or len(data) != len(self.labels):
+            turned = data.ndim == 2 and data.shape[1] == len(self.labels)
+            self.refuse(
+                f"has shape {data.shape}, but the set has {len(self.labels)} entries. Give a table with one "
+                f"row an entry{', such as its transpose' if turned else ''}."
+            )
         data = data[:, None] if data.ndim == 1 else data
-        return self.array(data, [self.labels.names, columns or range(data.shape[-1] if data.ndim else 1)])
+        return self.array(data, [self.labels.names, columns or range(data.shape[1])])
 
     def _rows(self, data: Mapping[Any, Any]) -> tuple[list[Any], list[Any] | None]:
         """Rows, and their columns' labels, from a dict keyed by label or by (label, column)."""

@@ -19,8 +19,10 @@ from pyomo_odr.components.moment_data import MomentData, read_labels
 from pyomo_odr.errors import InputError
 
 _WIDEST_DENSE = 2000  # columns; a wider table with fewer rows than columns serves as its own factor
+_FEWEST_COUNTED = 10  # rows; fewer could read 1, 2, 3 by chance
 _DATE_NUMBER = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
-_DATE_NAME = re.compile(r"date|yyyymm(dd)?|year|unnamed: 0", re.IGNORECASE)
+_DATE_NAME = re.compile(r"date|yyyymm(dd)?|year", re.IGNORECASE)
+_INDEX_NAME = re.compile(r"index|level_\d+|Unnamed: \d+(\.\d+)?")  # what pandas calls a former index
 
 
 @dataclass(frozen=True)
@@ -219,13 +221,27 @@ def _numbers(reader: Reader, label: Any, column: np.ndarray, rows: Any) -> Array
             ]
         )
     values = column.astype(float)
+    otherwise = "If it is a quantity, pass the table as a plain array."
     if isinstance(label, str) and _counts_time(label, values):
-        reader.refuse(f"{dates}. If it is a quantity, pass the table as a plain array.")
+        reader.refuse(f"{dates}. {otherwise}")
+    if isinstance(label, str) and _counts_rows(label, values):
+        reader.refuse(
+            f"column {label!r} holds row numbers. Drop the column, or make it the index. {otherwise}"
+        )
     return values
 
 
+def _counts_rows(name: str, values: Array) -> bool:
+    """Whether a column is 0, 1, 2, … or 1, 2, 3, …, or an index that pandas made a column of."""
+    if len(values) < 3:
+        return False
+    if _INDEX_NAME.fullmatch(name):
+        return bool((values == np.round(values)).all()) and len(np.unique(values)) == len(values)
+    return len(values) >= _FEWEST_COUNTED and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
 def _counts_time(name: str, values: Array) -> bool:
-    """Whether a column of numbers is a row count or a date, such as 201001, 201002, …"""
+    """Whether a column of numbers is a date, such as 201001, 201002, …"""
     steps = np.diff(values)
     if len(values) < 3 or not ((steps > 0).all() or (steps < 0).all()):
         return False

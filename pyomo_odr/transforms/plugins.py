@@ -33,7 +33,8 @@ class Rewrite(Transformation):
         name = self.form.value
         for keyword in options:
             if keyword not in self.keywords:
-                hint = " The dro.odr_* transformations take it." if keyword in Rewrite.keywords else ""
+                takers = "dro.pca_* and dro.odr_*" if keyword == "dimension" else "dro.odr_*"
+                hint = f" The {takers} transformations take it." if keyword in Rewrite.keywords else ""
                 raise InputError(
                     f"{name} has no option '{keyword}'. It takes {', '.join(self.keywords)}.{hint}"
                 )

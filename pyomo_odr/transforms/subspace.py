@@ -125,7 +125,7 @@ def _checked_dimension(title: str, arrays: Term, dimension: Any) -> int:
     if not 1 <= int(dimension) <= most:
         raise InputError(
             f"{title}: dimension is {dimension}, but must be at least 1 and at most {most}, {why}. "
-            "Change it, or leave it out for the default."
+            "Change it, leave it out for the default, or give each term its own: dimension={term: r}."
         )
     return int(dimension)
 

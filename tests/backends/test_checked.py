@@ -27,6 +27,11 @@ def test_objectives_come_from_the_vectors():
     assert (solution.status, solution.objective, solution.dual_objective) == (Status.OPTIMAL, 6.75, 6.75)
 
 
+def test_a_wrong_claim_without_a_message_names_its_back_end():
+    solution = judge(linear(), Status.OPTIMAL, [0.0, 0.0], DUAL)
+    assert solution.message.startswith("back end 'mine' said OPTIMAL, but")
+
+
 FLAT = [0.0]  # no cost, so that each case has one fault only
 INDEFINITE = np.array([[0.0, 0, 1], [0, 0, 0], [1, 0, 0]])
 FAULTS = {

@@ -98,6 +98,11 @@ def test_an_estimator_gives_the_covariance_and_stays_unfitted(kind):
     assert not hasattr(estimator, "covariance_")
 
 
+def test_a_quantity_is_not_taken_for_row_numbers():
+    assert estimate(TABLE.assign(index=TABLE.oil)).mean[-1] == pytest.approx(TABLE.oil.mean())
+    assert estimate({"demand": [1, 2, 3, 4]}).mean == pytest.approx([2.5])
+
+
 def test_confidence_is_seeded():
     first, again, other = (estimate(TABLE, confidence=0.9, seed=seed) for seed in (0, 0, 1))
     assert (first.gamma1, first.gamma2) == (again.gamma1, again.gamma2) != (other.gamma1, other.gamma2)
@@ -115,6 +120,13 @@ def test_confidence_is_seeded():
         (TABLE.assign(day=pd.period_range("2020", periods=40, freq="M")), {}, "'day' holds dates"),
         (TABLE[:9].assign(period=range(202001, 202010)), {}, "'period' holds dates"),
         (TABLE.assign(YYYYMM=np.arange(40) / 100), {}, "'YYYYMM' holds dates"),
+        (TABLE.reset_index(), {}, "'index' holds row numbers"),
+        (
+            TABLE.sample(9, random_state=0).reset_index(names="Unnamed: 0"),
+            {},
+            "'Unnamed: 0' holds row numbers",
+        ),
+        (TABLE.assign(trial=range(1, 41)), {}, "'trial' holds row numbers"),
         (TABLE.assign(site="north"), {}, "'site' holds the text 'north'"),
         (TABLE.astype({"gas": str}), {}, "'gas' holds the text.*to_numeric"),
         ([[1, 2], [3, "4"]], {}, "column 1 holds the text '4'"),

@@ -103,6 +103,7 @@ SAVED = {
     "per cent signs": "Month,Café,Gold\n202001,1.25%,-4%\n202002,0%,1 %\n202003,15%,(20%)\n",
     "newest first": "Date,Café,Gold\n3/31/2020,0.15,-0.2\n2/29/2020,0,0.01\n1/31/2020,0.0125,-0.04\n",
     "row numbers": ",Café,Gold\n0,0.0125,-0.04\n1,0,0.01\n2,0.15,-0.2\n",
+    "year and month": "Year,Month,Café,Gold\n2020,10,0.15,-0.2\n2020,9,0,0.01\n2019,12,0.0125,-0.04\n",
     "no dates": "Café,Gold\n1.25E-2,-.04\n0,0.01\n0.15,−0.2\n",
 }
 
@@ -118,6 +119,22 @@ def test_a_file_as_spreadsheets_save_it_reads_the_same(kind, tmp_path):
     names, returns = read(tmp_path, SAVED[kind])
     assert names == ["Café", "Gold"]
     np.testing.assert_allclose(returns, [[0.0125, -0.04], [0, 0.01], [0.15, -0.2]])
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [
+        ("31.03.20", "29.02.20", "31.01.20"),
+        ("2020/03", "2020/02", "2020/01"),
+        ("03/2020", "02/2020", "01/2020"),
+        ("March 2020", "February 2020", "January 2020"),
+        ("2020Q2", "2020Q1", "2019Q4"),
+        ("févr. 2020", "janv. 2020", "déc. 2019"),
+    ],
+)
+def test_newest_first_is_seen_in_any_format(periods, tmp_path):
+    _, returns = read(tmp_path, "Date,Gold\n{},0.03\n{},0.02\n{},0.01\n".format(*periods))
+    assert returns.ravel().tolist() == [0.01, 0.02, 0.03]
 
 
 def test_a_code_page_is_named_and_not_guessed(tmp_path):
@@ -140,6 +157,8 @@ def test_a_code_page_is_named_and_not_guessed(tmp_path):
         (PLAIN + "Total,0.16,-0.23\n", "line 5: 'Total' is not a period"),
         (PLAIN + "2020-03-31,0.1,0.1\n", "line 5.*repeated or out of order"),
         (SAVED["newest first"] + "2/15/2020,0.1,0.1\n", "line 5.*repeated or out of order"),
+        ("Asset,2020-01,2020-02\nOil,0.1,0.2\nGas,0.1,0.3\n", "transpose"),
+        ("Date,Oil\n2019Q4,0.1\n2021Q1,0.1\n2020Q1,0.1\n", "out of order"),
         ("Date,Oil\n2020-01,61.5\n2020-02,50.1\n", "'Oil' holds prices"),
     ],
 )

@@ -245,3 +245,40 @@ def test_a_feasible_point_outweighs_a_back_ends_claim_of_infeasibility(form):
     results = solve(model, method="admm", backend="transforms-turns-wrong")
     lower, upper = bounds(results)
     assert ending(results) == "locallyOptimal" and lower <= 5.02144 <= upper < np.inf
+
+
+@pytest.mark.parametrize("method", ["auto", "admm"])
+def test_a_back_end_that_fails_is_quoted(method):
+    odr.register_backend("transforms-broken", lambda program, settings: 1 / 0)
+    model = transformed(cases.as_model(cases.example1()), "odr_lower", dimension=1)
+    results = solve(model, backend="transforms-broken", method=method)
+    assert ending(results) == "solverFailure"
+    assert "failed" in results.solver.message and "ZeroDivisionError" in results.solver.message
+
+
+def test_filling_in_a_form_does_not_rest_on_scs():
+    """With so few iterations SCS proves nothing, and the search closes the gap by Newton's method."""
+    model = transformed(cases.as_model(cases.example1()), "odr_upper")
+    assert ending(solve(model, backend="scs", backend_options={"max_iters": 5})) == "optimal"
+    assert pyo.value(model.objective) == pytest.approx(5.0214, abs=1e-3)
+    assert model.risk0.reformulation.s.value is not None
+
+
+@pytest.mark.parametrize("form", ["pca_lower", "pca_upper"])
+def test_an_integer_model_is_solved_again_after_an_update(form):
+    case = support.integer_case(0)
+    model, fresh = transformed(cases.as_model(case), form), cases.as_model(case)
+    solve(model)
+    for each in model, fresh:
+        each.set0.update(gamma2=3.0)
+    solve(model)
+    assert pyo.value(model.objective) == pytest.approx(support.optimum(fresh, form), rel=1e-3)
+
+
+def test_a_partly_transformed_model_is_solved_again():
+    case = support.limited_case(0)
+    model = cases.as_model(case)
+    support.rewrite(model, "pca_lower", targets=model.risk0, dimension=1)
+    first = bounds(solve(model))[0]
+    assert bounds(solve(model))[0] == pytest.approx(first, rel=1e-3)
+    assert first <= oracle.full_sdp(case)

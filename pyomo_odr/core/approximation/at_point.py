@@ -18,6 +18,7 @@ from pyomo_odr.core.problem import Affine, Mask, Moments, Problem, Term
 from pyomo_odr.core.run import Run, Stop
 from pyomo_odr.core.subspaces import leading_basis
 
+FEW_PIECES = 20  # up to which a program inside the slopes' span takes under a second or so
 _LEAST_PRICE = 1e-3  # the solver leaves the column of a term that matters less too far above its value
 _ROUNDING = 1e-11
 
@@ -165,6 +166,9 @@ def _solve_inside(
     moments = Moments(np.zeros(rank), DenseCovariance(np.eye(rank)), *gammas, *no_support)
     basis = np.eye(rank) if basis is None else basis
     small = Term(term.name, moments, constants(levels - base), constants(slopes.T), 0)
+    if run.options.backend.lower() in ("scs", "cvxpy:scs") and term.pieces <= FEW_PIECES:
+        # Idle pieces make this program degenerate, and a first-order solver then crawls.
+        run = run.nested(backend="clarabel", backend_options={})
     solved = solve_alone(
         replace(small, form=term.form, basis=basis, dimension=basis.shape[1]), np.zeros(1), run
     )

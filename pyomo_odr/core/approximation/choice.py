@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.admm import admm_steps
-from pyomo_odr.core.approximation.at_point import adopted, whitened_slopes
+from pyomo_odr.core.approximation.at_point import FEW_PIECES, adopted, whitened_slopes
 from pyomo_odr.core.approximation.room import require_room
 from pyomo_odr.core.approximation.trials import Bases, Trials, at_bases, with_complete_bases
 from pyomo_odr.core.approximation.written import declared
@@ -148,8 +148,8 @@ def _adopt(trials: Trials, problem: Problem, exact: Outcome) -> bool:
     """Make the search's solution the model's, without solving the model, if its forms allow."""
     if any(overstates(term) and term.form is not Form.ODR_UPPER for term in problem.terms):
         return False
-    # With only upper forms the solves are tiny, so they may overrun a limit to save the search's point.
-    tiny = all(is_upper(term) for term in problem.terms)
+    # Upper forms of few pieces take tiny solves, which may overrun a limit to save the search's point.
+    tiny = all(is_upper(term) and term.pieces <= FEW_PIECES for term in problem.terms)
     run = trials.run.nested(time_limit=None) if tiny else trials.run
     outcome = adopted(with_complete_bases(problem), exact, run)
     if outcome is not None:
@@ -207,7 +207,9 @@ def _improve(trials: Trials, free: list[int], raising: bool) -> None:
             return
         run.check_limits()
     if trials.best is not None:
-        trials.best = replace(trials.best, message="ADMM stopped early, at a subproblem with no solution.")
+        cause = trials.best.message if trials.best.ending is Ending.STALLED else ""
+        stopped = "ADMM stopped early, at a subproblem that the back end did not solve."
+        trials.best = replace(trials.best, message=cause or stopped)
 
 
 def _has_settled(merits: Array, residual: float, run: Run) -> bool:

@@ -60,9 +60,8 @@ def _solve_conic(problem: Problem, run: Run) -> Outcome:
         return Outcome(Ending.INFEASIBLE, math.inf, math.inf)
     if solution.status is Status.UNBOUNDED:
         return Outcome(Ending.UNBOUNDED, -math.inf, -math.inf)
-    unproven = Outcome(
-        Ending.STALLED, message=f"The back end was not accurate enough to prove a bound: {solution.message}."
-    )
+    fault = "failed" if solution.x is None else "was not accurate enough to prove a bound"
+    unproven = Outcome(Ending.STALLED, message=f"The back end {fault}: {solution.message}.")
     if solution.x is None or solution.dual is None:
         return unproven
     point = np.clip(solution.x[model.columns], problem.lower, problem.upper)
@@ -122,6 +121,7 @@ def _with_rows(problem: Problem, program: ConicProgram) -> Problem:
         upper=np.pad(problem.upper, added, constant_values=np.inf),
         integer=np.pad(problem.integer, added),
         hessian=hessian,
+        start=None,  # the last point has no values for the forms' variables
         equalities=Affine.stack(wide.equalities, equalities),
         inequalities=Affine.stack(wide.inequalities, inequalities),
         second_order=(*wide.second_order, *members[: len(cones.second_order)]),
