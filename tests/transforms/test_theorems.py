@@ -189,3 +189,14 @@ def test_any_mixture_of_forms_reports_true_bounds(form, others, method):
     if method == "auto" and not any(name and name.startswith("pca") for name in (form, others)):
         assert ending(results) == "optimal"
         assert pyo.value(small.objective) == pytest.approx(exact, abs=slack(exact, GAP))
+
+
+@pytest.mark.parametrize("form", ["odr_lower", "odr_lower_revisited"])
+def test_with_integers_a_lower_form_reaches_the_continuous_optimum(form):
+    """At most two assets: any pair but the best is nearly riskless along the best pair's directions."""
+    case = cases.cvar_portfolio(cases.random_ambiguity(np.random.default_rng(0), 8, support="none"))
+    model = cases.as_model(case)
+    model.held = pyo.Var(range(8), within=pyo.Binary)
+    model.link = pyo.Constraint(range(8), rule=lambda m, i: m.x[i] <= m.held[i])
+    model.few = pyo.Constraint(expr=sum(model.held.values()) <= 2)
+    assert support.optimum(model, form) >= oracle.full_sdp(case) - 1e-3

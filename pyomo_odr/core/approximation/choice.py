@@ -10,7 +10,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.admm import admm_steps
 from pyomo_odr.core.approximation.at_point import FEW_PIECES, adopted, whitened_slopes
 from pyomo_odr.core.approximation.room import require_room
-from pyomo_odr.core.approximation.trials import Bases, Trials, at_bases, with_complete_bases
+from pyomo_odr.core.approximation.trials import LIMITS, Bases, Trials, at_bases, with_complete_bases
 from pyomo_odr.core.approximation.written import declared
 from pyomo_odr.core.directions import extended, with_any
 from pyomo_odr.core.formulations.forms import (
@@ -70,6 +70,7 @@ def choose_by_search(trials: Trials, exact: Outcome) -> None:
         raise Stop(exact.ending)
     if exact.ending is not Ending.ITERATION_LIMIT or trials.best is None:
         _try_other_starts(trials, given)
+        _try_relaxation(trials)
     trials.record()
     if exact.ending is Ending.ITERATION_LIMIT and not trials.closed:
         raise Stop(exact.ending)
@@ -180,6 +181,27 @@ def _try_other_starts(trials: Trials, given: Problem) -> None:
         for bases in principal, own:
             if bases and not trials.decided:
                 trials.attempt(bases, raising)
+
+
+def _try_relaxation(trials: Trials) -> None:
+    """The directions of the continuous relaxation, where a lower form reaches that relaxation's optimum.
+
+    Those of the best integer point can do far worse, since other integer points escape them.
+    """
+    problem, free = trials.problem, free_terms(trials.problem, raising=True)
+    if not free or not problem.integer.any() or trials.decided:
+        return
+    terms = tuple(map(declared, problem.terms))
+    relaxed = solve_exactly(
+        replace(problem, terms=terms, integer=np.zeros_like(problem.integer)), trials.subrun()
+    )
+    if relaxed.ending in LIMITS:
+        raise Stop(relaxed.ending)
+    if relaxed.point is not None:
+        bases = {
+            index: _basis_from(problem.terms[index], relaxed.point, relaxed.terms[index]) for index in free
+        }
+        trials.attempt(bases, raising=True)
 
 
 def _bases_of(problem: Problem, chosen: list[int]) -> Bases:
