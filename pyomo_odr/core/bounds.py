@@ -64,14 +64,11 @@ class Bounds:
     def record(self, dimension: int) -> None:
         self.run.record(self.lower, self.upper, dimension)
 
-    def clipped(self, point: Array) -> Array:
-        return np.clip(point, self.problem.lower, self.problem.upper)
-
     def try_point(
         self, point: Array, multipliers: Sequence[Array], hurried: bool = False
     ) -> Candidate | None:
         """Evaluate every term at the point, and keep it if it is feasible and the best so far."""
-        point = self.clipped(point)
+        point = np.clip(point, self.problem.lower, self.problem.upper)
         evaluations = []
         for term, chosen in zip(self.problem.terms, multipliers, strict=True):
             evaluation = evaluate(term, point, chosen, self.run, hurried)

@@ -14,7 +14,7 @@ from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.formulations.moment_cones import Layout, add_moment_cones
 from pyomo_odr.core.formulations.pieces import pieces_at
-from pyomo_odr.core.problem import Term
+from pyomo_odr.core.problem import Moments, Term
 from pyomo_odr.core.run import Run
 
 _HURRIED_WORK = 1e6
@@ -46,12 +46,13 @@ def evaluate(
         return None
     basis, sizes, right = np.linalg.svd(whitened, full_matrices=False)
     rank = int((sizes > max(1e-11 * sizes.max(initial=0), 1e-14)).sum())
+    reduced = sizes[:rank, None] * right[:rank]
     neglected = moments.gamma2**0.5 * np.linalg.norm(sizes[rank:])  # the most that those can add
 
     threshold = 0.0 if term.threshold is None else float(point[term.threshold])
 
     def roughly() -> Evaluation:
-        value, weights, shifts = _rough_value(levels, sizes[:rank, None] * right[:rank], moments.gamma2)
+        value, weights, shifts = _rough_value(levels, reduced, moments.gamma2)
         return Evaluation(
             value + float(neglected), threshold, multipliers, slopes, weights, basis[:, :rank] @ shifts
         )
@@ -77,25 +78,44 @@ def evaluate(
     builder.put(level_rows, a, damping)
     if term.threshold is not None:
         move = builder.variables()
-        builder.put(level_rows, move, -term.levels.matrix[:, [term.threshold]].toarray().ravel() * damping)
-    shift_rows = builder.rows(Cone.ZERO, -right[:rank].T * sizes[:rank] / scale)
+        rates = term.levels.matrix[:, [term.threshold]].toarray().ravel()
+        builder.put(level_rows, move, -rates * damping)
+    shift_rows = builder.rows(Cone.ZERO, -reduced.T / scale)
     builder.put(shift_rows, q)
     builder.put(shift_rows, u, -1.0)
-    add_moment_cones(builder, moments, bound, a, q, u)
+    cones = add_moment_cones(builder, moments, bound, a, q, u)
 
     solution = run.solve(builder.build(), 1e-9)
-    if solution.status is not Status.OPTIMAL:
+    x = solution.x
+    if x is None or solution.dual is None or solution.status not in (Status.OPTIMAL, Status.INACCURATE):
         return roughly()
-    assert solution.x is not None and solution.dual is not None
     if term.threshold is not None:
-        threshold += float(scale * solution.x[move])
+        threshold += float(scale * x[move])
+        gaps = gaps + x[move] * rates
+    quadratic = x[cones.quadratic[0]] if rank else np.zeros((0, 0))
+    value = _value_under(quadratic, x[q], gaps, reduced / scale, moments)
     return Evaluation(
-        float(base + scale * max(solution.objective, solution.dual_objective) + neglected),
+        float(base + scale * value + neglected),
         threshold,
         multipliers,
         slopes,
         np.maximum(builder.dual(solution.dual, level_rows) * damping, 0),
         basis[:, :rank] @ builder.dual(solution.dual, shift_rows).T,
+    )
+
+
+def _value_under(quadratic: Array, linear: Array, levels: Array, slopes: Array, moments: Moments) -> float:
+    """The most that s + qᵀζ + ζᵀQζ can be in expectation, with s just high enough to cover every piece.
+
+    Any q and Q ≻ 0 give a true upper value, so a solver's errors cannot spoil it. A little more curvature
+    may well pay for itself, by making up for those errors.
+    """
+    values, vectors = np.linalg.eigh(quadratic)
+    curvatures = np.maximum(values, 0) + np.logspace(-15, -4, 23)[:, None]
+    covering = (levels + (1 / curvatures) @ np.square(vectors.T @ (slopes - linear[:, None])) / 4).max(axis=1)
+    return float(
+        (covering + moments.gamma2 * curvatures.sum(axis=1)).min()
+        + moments.gamma1**0.5 * np.linalg.norm(linear)
     )
 
 

@@ -106,8 +106,6 @@ class _Driver:
             self._proceed()
             relaxed = relaxation.solve(whole, tolerance)
             self._take(relaxed)
-            if relaxed.bound is not None and relaxed.point is not None and not self.bounds.closed:
-                self.bounds.offer_point(self.bounds.clipped(relaxed.point), relaxed.multipliers)
             self.bounds.record(max((term.moments.covariance.rank for term in self.problem.terms), default=0))
             if relaxed.status is Status.UNBOUNDED:
                 self._check_feasibility(then=Ending.UNBOUNDED)
