@@ -55,13 +55,22 @@ def infeasibility_error(program: ConicProgram, dual: Array) -> float:
     """How far `dual` is from proving that no point is feasible; 0 for an exact proof."""
     margin = -float(program.constant @ dual)
     _, outside = cone_violations(program.cones, np.zeros_like(dual), dual)
-    return max(_largest(program.matrix.T @ dual), outside) / margin if margin > 0 else np.inf
+    if not margin > 0:
+        return np.inf
+    # A residual rules out only points up to some size, and rows with large constants have large points.
+    size = max(1.0, float(np.abs(program.constant) @ np.abs(dual)) / float(np.abs(dual).sum()))
+    return max(_largest(program.matrix.T @ dual), outside) * size / margin
 
 
 def ray_error(program: ConicProgram, ray: Array) -> float:
     """How far `ray` is from a feasible direction that improves for ever; 0 for an exact one."""
     gain = -float(program.cost @ ray)
     activity = program.matrix @ ray
+    # A linear row stops a ray however small its coefficients are.
+    linear = program.cones.zero + program.cones.nonnegative
+    largest = np.zeros(len(activity))
+    np.maximum.at(largest, program.matrix.indices, np.abs(program.matrix.data))
+    activity[:linear] /= np.where(largest > 0, np.minimum(largest, 1.0), 1.0)[:linear]
     outside, _ = cone_violations(program.cones, activity, np.zeros_like(activity))
     curvature = 0.0 if program.hessian is None else _largest(program.hessian @ ray)
     return max(outside, curvature) / gain if gain > 0 else np.inf

@@ -16,8 +16,13 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.builder import entries_of
+from pyomo_odr.core.cone_balance import Sizes, balance_cones
 from pyomo_odr.core.outcome import Duals, Outcome
-from pyomo_odr.core.problem import Affine, Indices, Problem, Term, rescaled
+from pyomo_odr.core.problem import Affine, Indices, Mask, Problem, Term, rescaled
+
+TOKEN_BOUND, TOKEN_ROW = 1e-4, 1e-8  # the largest that may stand for 0, on one variable and on several
+TOKEN_DISTANCE = 13  # powers of two
+LEEWAY = 2  # powers of two by which a part's size may exceed its tightest limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +62,10 @@ class Scaling:
 
 def scale(problem: Problem) -> Scaling:
     """Integer columns keep their units. Every factor is a power of two, so no digit is lost."""
+    problem = balance_cones(problem, _size_inequalities)
     rows = _Magnitudes(problem)
     row_logs, column_logs = _balance(rows.row, rows.column, rows.logs, rows.count, problem.size)
-    shift = _anchor(problem, rows, row_logs, column_logs)
+    shift = np.nan_to_num(_anchor(problem, rows, row_logs, column_logs)[0])
     row_factors = np.exp2(np.round(row_logs - shift[: rows.count]))
     columns = np.where(problem.integer, 1.0, np.exp2(np.round(column_logs + shift[rows.count :])))
 
@@ -100,6 +106,14 @@ def scale(problem: Problem) -> Scaling:
         ),
     )
     return Scaling(scaled, columns, equalities, inequalities, unit)
+
+
+def _size_inequalities(problem: Problem) -> Sizes:
+    rows = _Magnitudes(problem)
+    row_logs, column_logs = _balance(rows.row, rows.column, rows.logs, rows.count, problem.size)
+    shift, forced, part = _anchor(problem, rows, row_logs, column_logs)
+    own = slice(rows.ends[0], rows.ends[1])
+    return Sizes(shift[own] - row_logs[own], forced[own], part[own])
 
 
 def _typical(sizes: Array) -> float:
@@ -181,8 +195,10 @@ def _least_squares(row: Indices, node: Indices, logs: Array, weights: Array, sta
     return cg(normal, -gather(weights * logs), start, rtol=0, atol=0.02, maxiter=200, M=jacobi)[0]
 
 
-def _anchor(problem: Problem, rows: _Magnitudes, row_logs: Array, column_logs: Array) -> Array:
-    """For each row and column, the logarithm of its part's typical size.
+def _anchor(
+    problem: Problem, rows: _Magnitudes, row_logs: Array, column_logs: Array
+) -> tuple[Array, Mask, Indices]:
+    """For each row and column: the logarithm of its part's size or NaN, whether that is forced, and the part.
 
     It errs low: solvers' tolerances grow with a large solution, but do not shrink with a small one.
     """
@@ -195,13 +211,37 @@ def _anchor(problem: Problem, rows: _Magnitudes, row_logs: Array, column_logs: A
     forcing = np.concatenate([rows.forcing, problem.lower > 0, problem.upper < 0])
     known = np.isfinite(constants) & (constants != 0)
     sizes = np.log2(np.abs(np.where(known, constants, 1.0))) + factors
-    anchor = np.fmin(*(_low_medians(sizes[use], owner[use], count) for use in (known, known & forcing)))
+    known &= ~_are_tokens(rows, constants, sizes, owner, count)
+    limited, demanded = (_low_medians(sizes[use], owner[use], count) for use in (known, known & forcing))
+    tightest = _tightest_limits(problem, rows, np.where(known, sizes, np.nan), part[rows.count :], count)
+    anchor = np.fmin(limited, np.where(np.isnan(demanded), tightest + LEEWAY, demanded))
     if problem.hessian is not None:  # a quadratic meets its linear cost at a size of its own
         curvature = problem.hessian.diagonal()
         use = (curvature > 0) & (problem.cost != 0)
         meeting = np.log2(np.abs(problem.cost[use]) / curvature[use]) - column_logs[use]
         anchor = np.where(np.isnan(anchor), _low_medians(meeting, part[rows.count :][use], count), anchor)
-    return np.nan_to_num(anchor)[part]
+    return anchor[part], ~np.isnan(demanded)[part], part
+
+
+def _are_tokens(rows: _Magnitudes, constants: Array, sizes: Array, owner: Indices, count: int) -> Mask:
+    """Constants that stand for 0, as in x ≥ 1e-9: small as written, and far below the rest of their part."""
+    thresholds = np.full(len(constants), TOKEN_BOUND)
+    thresholds[: rows.count] = np.where(
+        np.bincount(rows.row, minlength=rows.count) > 1, TOKEN_ROW, TOKEN_BOUND
+    )
+    thresholds[rows.ends[1] : rows.count] = 0.0
+    small = np.abs(constants) <= thresholds
+    others = np.isfinite(constants) & ~small
+    return small & (sizes < _low_medians(sizes[others], owner[others], count)[owner] - TOKEN_DISTANCE)
+
+
+def _tightest_limits(problem: Problem, rows: _Magnitudes, sizes: Array, part: Indices, count: int) -> Array:
+    """A variable stops at its first limit, so one budget or risk limit outweighs many bounds of 1e9."""
+    tightest = np.fmin(*sizes[rows.count :].reshape(2, -1))
+    np.fmin.at(tightest, rows.column, sizes[rows.row])
+    limited = ~np.isnan(tightest)
+    is_term = np.isin(np.arange(problem.size), [term.column for term in problem.terms])
+    return np.fmin(*(_low_medians(tightest[use], part[use], count) for use in (limited, limited & is_term)))
 
 
 def _low_medians(values: Array, groups: Indices, count: int) -> Array:

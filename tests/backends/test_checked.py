@@ -96,6 +96,13 @@ def test_an_answer_that_is_not_finite_fails(status, bad):
     assert judge(linear(), status, X, [bad, 0, 0]).status is Status.FAILED
 
 
+def test_large_constants_and_small_rows_do_not_pass_for_certificates():
+    far = program([1], [1], [-1e9], nonnegative=1)  # x ≥ 1e9
+    assert judge(far, Status.INFEASIBLE, None, [1e-9]).status is Status.FAILED
+    faint = program([-1], [-1e-9], [1], nonnegative=1)  # x ≤ 1e9
+    assert judge(faint, Status.UNBOUNDED, [1]).status is Status.FAILED
+
+
 def test_certificates_are_checked():
     crossed = program([1], [1, -1], [-2, 1], nonnegative=2)
     assert judge(crossed, Status.INFEASIBLE, None, [1, 1]).status is Status.INFEASIBLE
