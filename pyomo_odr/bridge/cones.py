@@ -22,7 +22,7 @@ STRAY_XI = (
     "uses {} outside a term. Put the expression in a WorstCaseExpectation, a WorstCaseCVaR or a "
     "ChanceConstraint, or the row in the set's .support, and solve with odr_admm."
 )
-NOT_AFFINE = "is not affine: it holds {}."
+NOT_AFFINE = "is not affine: it holds {}. Bound a convex part by a new variable instead."
 TERM_IN_CONE = "uses {}. Bound that term by a variable in a constraint, and use the variable."
 ASYMMETRY = 1e-9  # between mirrored coefficients, relative to their size
 

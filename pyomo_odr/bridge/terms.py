@@ -40,8 +40,14 @@ class TermReader:
             found.has_term(),
             "uses another term, in {}. Bound that term by a variable in a constraint, and use the variable.",
         )
-        found = found.without(found.low > 0, "is not affine in the variables: it holds {}.")
-        found = found.without(found.high < 0, "is not affine in xi: it holds {}.")
+        found = found.without(
+            found.low > 0,
+            "is not affine in the variables: it holds {}. Bound a convex part by a new variable instead.",
+        )
+        found = found.without(
+            found.high < 0,
+            "is not affine in xi: it holds {}. Make the product an entry of the set, or use affine pieces.",
+        )
         moment_set = self.set_of[term] = self._find_set(term, found)
         first = self.symbols.first_code(moment_set)
         if moment_set not in self._moments:

@@ -16,12 +16,14 @@ from __future__ import annotations
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_odr.components.guard import Guard
@@ -34,6 +36,15 @@ class DeclaredData(BlockData):
     """One member of a component. Each holds a guard, which stops solvers that would ignore it."""
 
     _build: Callable[..., None]  # checks the arguments, functions already called, and fills the block
+    _read_only: ClassVar[tuple[str, ...]] = ("rule",)  # a block would take these, and nothing would read them
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._read_only:
+            raise InputError(
+                f"{self._title}: {name} cannot be assigned. Delete the component and declare it again, or "
+                "build it from mutable Params or a named Expression and change those."
+            )
+        super().__setattr__(name, value)
 
     @property
     def _title(self) -> str:
@@ -83,6 +94,7 @@ class Declared(Block):
     def __init__(self, *indexes: Any, **keywords: Any) -> None:
         own = {name: keywords.pop(name) for name in BLOCK_KEYWORDS if name in keywords}
         arguments = self._checked(keywords)
+        self._check_indexes(indexes)
         scalar = isinstance(self, BlockData)
         if scalar:
             BlockData.__init__(self, component=self)
@@ -113,6 +125,31 @@ class Declared(Block):
                 raise InputError(f"{cls._kind} needs {name}=. Positional arguments are index sets.")
         return keywords
 
+    @classmethod
+    def _check_indexes(cls, indexes: tuple[Any, ...]) -> None:
+        for index in indexes:
+            for member in index if isinstance(index, list | tuple) else (index,):
+                if isinstance(member, PyomoObject) and (member.is_numeric_type() or member.is_logical_type()):
+                    raise InputError(
+                        f"{cls._kind} got an expression by position, where index sets go. "
+                        f"Name it: {', '.join(_parameters(cls._ComponentDataClass._build))}."
+                    )
+
+    def _warn_of_shared_list(self) -> None:
+        """A list as long as the index looks like an entry for each member, but each takes all of it."""
+        assert self._arguments is not None
+        given = self._arguments.get(self._rule_argument or "")
+        if (
+            isinstance(given, list | IndexedComponent)
+            and 1 < len(given) == len(self)
+            and not any(map(is_function, self._arguments.values()))
+        ):
+            warnings.warn(
+                f"{self._kind} '{self.name}': every member takes all {len(given)} entries of "
+                f"{self._rule_argument}. For one entry each, give a function of the block and the index.",
+                stacklevel=2,
+            )
+
     def construct(self, data: Any = None) -> None:
         if self.is_constructed():
             return
@@ -123,6 +160,7 @@ class Declared(Block):
             if self.index_set().isfinite():
                 for index in self.index_set():
                     self._declare(index)
+                self._warn_of_shared_list()
         except BaseException:
             # Pyomo would leave the half-built component on the model.
             if self.parent_block() is not None:

@@ -11,7 +11,7 @@ from pyomo.core.base.constraint import Constraint
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from pyomo_odr.components.base import Declared
-from pyomo_odr.components.term import TermData, describe, entries, is_numeric
+from pyomo_odr.components.term import IndexedTerm, TermData, describe, entries, is_numeric
 from pyomo_odr.errors import InputError
 
 
@@ -98,5 +98,5 @@ class ScalarChanceConstraint(ChanceConstraintData, ChanceConstraint):
     pass
 
 
-class IndexedChanceConstraint(ChanceConstraint):
+class IndexedChanceConstraint(ChanceConstraint, IndexedTerm):
     pass

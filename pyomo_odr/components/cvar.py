@@ -7,7 +7,7 @@ from typing import Any
 from pyomo.core.base.component import ModelComponentFactory
 
 from pyomo_odr.components.base import Declared
-from pyomo_odr.components.term import TermData, numeric_entries
+from pyomo_odr.components.term import IndexedTerm, TermData, numeric_entries
 
 
 class WorstCaseCVaRData(TermData):
@@ -41,5 +41,5 @@ class ScalarWorstCaseCVaR(WorstCaseCVaRData, WorstCaseCVaR):
     pass
 
 
-class IndexedWorstCaseCVaR(WorstCaseCVaR):
+class IndexedWorstCaseCVaR(WorstCaseCVaR, IndexedTerm):
     pass

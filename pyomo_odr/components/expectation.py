@@ -7,7 +7,7 @@ from typing import Any
 from pyomo.core.base.component import ModelComponentFactory
 
 from pyomo_odr.components.base import Declared
-from pyomo_odr.components.term import TermData, numeric_entries
+from pyomo_odr.components.term import IndexedTerm, TermData, numeric_entries
 from pyomo_odr.errors import InputError
 
 
@@ -44,5 +44,5 @@ class ScalarWorstCaseExpectation(WorstCaseExpectationData, WorstCaseExpectation)
     pass
 
 
-class IndexedWorstCaseExpectation(WorstCaseExpectation):
+class IndexedWorstCaseExpectation(WorstCaseExpectation, IndexedTerm):
     pass

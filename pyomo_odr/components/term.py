@@ -23,6 +23,7 @@ class TermData(DeclaredData):
     """A worst case, over one moment set, of the largest of some bi-affine expressions."""
 
     _listed_as: ClassVar[str]  # the name of the Expression that holds them
+    _read_only = ("rule", "expr", "loss", "max_of", "min_of")
     _use_instead = "Use its .expr; in an AbstractModel, from inside a rule."
     _sign = 1.0  # -1 for a reward, which is the negated cost of its negated pieces
     _value: float | None = None
@@ -70,12 +71,15 @@ class TermData(DeclaredData):
         self.add_component(self._listed_as, listed)
 
     def _offer_value(self) -> None:
-        self.expr = Expression(expr=SolveWith_odr_admm(self))
+        self.add_component("expr", Expression(expr=SolveWith_odr_admm(self)))
 
     def _declare_probability(self, name: str, given: Any) -> None:
         """Keep it as an Expression, so that a mutable Param is followed."""
         if not is_numeric(given) or not is_fixed(given):
-            raise InputError(f"{self._title}: {name} must be a number or a Param, not {describe(given)}.")
+            raise InputError(
+                f"{self._title}: {name} must be a number or a Param, not {describe(given)}. "
+                "For one an index, give a function of the block and the index."
+            )
         self.add_component(name, Expression(expr=given))
         if value(given, exception=False) is not None:
             self._probability(name)
@@ -91,6 +95,19 @@ class TermData(DeclaredData):
                 f"{self._title}: {name} is {number:.12g}, but must lie strictly between 0 and 1.{hint}"
             )
         return float(number)
+
+
+class IndexedTerm:
+    """Says what is missing when the container is taken for one of its members."""
+
+    name: str
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in ("expr", "worst_case", "directions"):
+            raise AttributeError(
+                f"'{self.name}' is indexed. Choose a member first, as in {self.name}[i].{name}."
+            )
+        raise AttributeError(f"'{type(self).__name__}' object has no attribute '{name}'")
 
 
 def is_numeric(candidate: Any) -> bool:

@@ -276,3 +276,26 @@ def test_a_bad_declaration_is_refused_and_leaves_nothing(message):
         model.bad = REFUSALS[message](model)
     assert isinstance(caught.value, ValueError)
     assert snapshot(model) == before
+
+
+@pytest.mark.parametrize(
+    "term, name", [("risk", "loss"), ("risk", "expr"), ("mean", "max_of"), ("safe", "expr"), ("safe", "rule")]
+)
+def test_an_assignment_that_no_solve_would_read_is_refused(term, name):
+    model = least_cvar()
+    model.mean = odr.WorstCaseExpectation(max_of=[model.cost])
+    model.safe = odr.ChanceConstraint(expr=model.cost <= 100)
+    before = snapshot(model)
+    with pytest.raises(odr.ODRError, match=f"'{term}': {name} cannot be assigned"):
+        setattr(model.component(term), name, 2 * model.cost)
+    assert snapshot(model) == before
+
+
+def test_the_slips_of_indexing_are_explained():
+    model = fuel_mix()
+    with pytest.raises(odr.ODRError, match=r"by position.*max_of"):
+        odr.WorstCaseExpectation([model.cost, 0])
+    with pytest.warns(UserWarning, match="every member takes all 3 entries of loss"):
+        model.each = odr.WorstCaseCVaR(FUELS, loss=[model.price.xi[i] for i in FUELS])
+    with pytest.raises(AttributeError, match=r"each\[i\].expr"):
+        _ = model.each.expr
