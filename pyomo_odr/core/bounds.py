@@ -61,8 +61,14 @@ class Bounds:
     def closed(self) -> bool:
         return self.run.closed(self.lower, self.upper)
 
+    @property
+    def contradictory(self) -> bool:
+        """Whether the bounds cross by more than tolerances explain, so that one of them is false."""
+        return self.lower - self.upper > max(self.run.allowed_gap(self.upper), 1e-6 * max(1, abs(self.upper)))
+
     def record(self, dimension: int) -> None:
-        self.run.record(self.lower, self.upper, dimension)
+        lower, upper = (-math.inf, math.inf) if self.contradictory else sorted((self.lower, self.upper))
+        self.run.record(lower, upper, dimension)
 
     def try_point(
         self, point: Array, multipliers: Sequence[Array], hurried: bool = False
@@ -122,6 +128,9 @@ class Bounds:
             return Outcome(ending, math.inf, math.inf, message=message)
         if ending is Ending.UNBOUNDED:
             return Outcome(ending, -math.inf, -math.inf, message=message)
+        if self.contradictory:
+            message = "The bounds contradict each other. Check the model for numbers of very different sizes."
+            return Outcome(Ending.STALLED, message=message)
         terms = []
         for index, term in enumerate(self.problem.terms):
             basis = distribution = None
@@ -132,5 +141,5 @@ class Bounds:
             terms.append(
                 TermOutcome(basis, distribution, self.multipliers[index] if self.multipliers else None)
             )
-        lower = min(self.lower, self.upper)
-        return Outcome(ending, lower, self.upper, self.point, tuple(terms), self.duals, message=message)
+        lower, upper = sorted((self.lower, self.upper))  # they may cross within tolerance
+        return Outcome(ending, lower, upper, self.point, tuple(terms), self.duals, message=message)

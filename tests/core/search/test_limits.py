@@ -141,3 +141,11 @@ def test_a_second_solve_starts_from_the_first(optimum):
     again = pyo.SolverFactory("odr_admm").solve(model)
     pyo.assert_optimal_termination(again)
     assert_true(model, again, oracle.full_sdp(changed))
+
+
+def test_bounds_that_cross_are_withdrawn(monkeypatch):
+    monkeypatch.setattr("pyomo_odr.core.search.relaxation._safe_bound", lambda *arguments: 1e3)
+    model, results = solved()
+    assert results.solver.termination_condition == "solverFailure"
+    assert (results.problem.lower_bound, results.problem.upper_bound) == (-np.inf, np.inf)
+    assert "contradict" in results.solver.message and model.x[0].value is None
