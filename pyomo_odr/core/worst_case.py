@@ -41,15 +41,14 @@ def with_exact_terms(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
     """
     if outcome.point is None or outcome.ending is not Ending.OPTIMAL:
         return outcome
-    if len(problem.terms) == 1 and problem.cost[problem.terms[0].column] > 0:
-        return outcome
     point = outcome.point.copy()
     prices = problem.cost
     if outcome.duals is not None:
         prices = prices - problem.inequalities.matrix.T @ outcome.duals.inequalities
     try:
-        for term in problem.terms:
-            allowed = run.options.rel_gap * abs(point[term.column])
+        for term, constrained in zip(problem.terms, problem.constrained_terms, strict=True):
+            # The gap pins a term down in proportion to its price. One in the objective alone gets more room.
+            allowed = run.allowed_gap(point[term.column]) * (1 if constrained else 10)
             if term.valued and outcome.upper - outcome.lower >= prices[term.column] * allowed:
                 _lower_column(term, point, run)
     except (Stop, KeyboardInterrupt):

@@ -149,3 +149,10 @@ def test_bounds_that_cross_are_withdrawn(monkeypatch):
     assert results.solver.termination_condition == "solverFailure"
     assert (results.problem.lower_bound, results.problem.upper_bound) == (-np.inf, np.inf)
     assert "contradict" in results.solver.message and model.x[0].value is None
+
+
+def test_a_term_too_light_to_move_the_objective_still_gets_its_value():
+    model = cases.as_model(replace(CASE, risks=[replace(CASE.risks[0], weight=1e-7)]))
+    pyo.SolverFactory("odr_admm").solve(model)
+    exact = oracle.risk_value(CASE.risks[0], [variable.value for variable in model.x.values()])
+    assert pyo.value(model.risk0.expr) == pytest.approx(exact, rel=1e-4)
