@@ -68,7 +68,7 @@ def calibrate(samples: Array, confidence: float, estimator: Any = None, seed: An
 
     ascending = np.sort(needed, axis=0)
     places = np.max([np.searchsorted(ascending[:, which], needed[:, which]) for which in (0, 1)], axis=0)
-    gamma1, gamma2 = ascending[np.quantile(places, confidence, method="higher")]
+    gamma1, gamma2 = ascending[int(np.quantile(places, confidence, method="higher"))]
     if not np.isfinite(gamma2):
         raise InputError(
             f"{count} rows are too few to calibrate at confidence={confidence:g}: some column, or sum of "

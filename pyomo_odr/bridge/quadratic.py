@@ -47,7 +47,8 @@ def factor(form: sp.csr_array) -> sp.csr_array | None:
         if blocks[-1] is None:
             return None
         start += size
-    return sp.csr_array(sp.csr_array(sp.block_diag(blocks))[:, np.argsort(order)] @ sp.diags_array(scale))
+    joined = sp.block_diag([sp.csr_array(block) for block in blocks], format="csr")
+    return sp.csr_array(joined[:, np.argsort(order)] @ sp.diags_array(scale))
 
 
 def _dense_factor(unit: Array) -> sp.csr_array | None:

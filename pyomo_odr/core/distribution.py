@@ -14,7 +14,7 @@ NEGLIGIBLE = 1e-8
 
 def distribution_of(moments: Moments, weights: Array, shifts: Array) -> Distribution:
     """Atoms μ + L·pₖ/tₖ, pulled in by as little as it takes to meet every condition of the set."""
-    total = weights.sum()
+    total = float(weights.sum())
     if not total > 1e-300:
         weights, shifts, total = np.ones(len(weights)), np.zeros_like(shifts), len(weights)
     kept = (weights > NEGLIGIBLE * total) | (np.linalg.norm(shifts, axis=0) > NEGLIGIBLE * total)

@@ -66,7 +66,7 @@ class StandInTask(mosek.Task):
             cone, turn = clarabel_cone(self.getdomaintype(domain), self.getdomainn(domain))
             cones.append(cone)
             turns.append(turn)
-        turn = sp.block_diag(turns).toarray()
+        turn = sp.block_diag([sp.csr_array(turn) for turn in turns]).toarray()
         matrix = np.zeros((len(turn), width))
         rows, columns, values = map(list, self.getatrip())
         matrix[rows, columns] = values

@@ -245,4 +245,4 @@ def _has_settled(merits: Array, residual: float, run: Run) -> bool:
         return True
     recent, gain = merits[-patience:], run.allowed_gap(best)
     climbing = (recent[1:] > recent[:-1]).all() and recent[-1] - recent[0] > gain  # perhaps below the best
-    return not climbing and best - merits[:-patience].max() <= gain
+    return bool(not climbing and best - merits[:-patience].max() <= gain)
