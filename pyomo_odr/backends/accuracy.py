@@ -58,7 +58,7 @@ def infeasibility_error(program: ConicProgram, dual: Array) -> float:
     if not margin > 0:
         return np.inf
     # A residual rules out only points up to some size, and rows with large constants have large points.
-    size = max(1.0, float(np.abs(program.constant) @ np.abs(dual)) / float(np.abs(dual).sum()))
+    size = max(1.0, float(np.average(np.abs(program.constant), weights=np.abs(program.constant * dual))))
     return max(_largest(program.matrix.T @ dual), outside) * size / margin
 
 

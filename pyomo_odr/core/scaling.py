@@ -139,6 +139,11 @@ class _Magnitudes:
         self.forcing = np.ones(self.count, bool)
         self.forcing[self.ends[0] : self.ends[1]] = problem.inequalities.constant < 0
         self.forcing[self.ends[1] : self.ends[2]] = False
+        # A term's constant always counts, but in a constraint that the origin meets it may be loose too.
+        self.doubtful = np.zeros(self.count, bool)
+        self.doubtful[self.ends[2] : self.ends[3]] = [
+            problem.cost[term.column] == 0 and term.nominal.constant.max() <= 0 for term in problem.terms
+        ]
 
 
 def _row(coefficients: Array, constant: float) -> Affine:
@@ -214,13 +219,16 @@ def _anchor(
     known &= ~_are_tokens(rows, constants, sizes, owner, count)
     limited, demanded = (_low_medians(sizes[use], owner[use], count) for use in (known, known & forcing))
     tightest = _tightest_limits(problem, rows, np.where(known, sizes, np.nan), part[rows.count :], count)
-    anchor = np.fmin(limited, np.where(np.isnan(demanded), tightest + LEEWAY, demanded))
+    certain = known & forcing
+    certain[: rows.count] &= ~rows.doubtful
+    forced = np.bincount(owner[certain], minlength=count) > 0
+    anchor = np.fmin(np.fmin(limited, demanded), np.where(forced, np.nan, tightest + LEEWAY))
     if problem.hessian is not None:  # a quadratic meets its linear cost at a size of its own
         curvature = problem.hessian.diagonal()
         use = (curvature > 0) & (problem.cost != 0)
         meeting = np.log2(np.abs(problem.cost[use]) / curvature[use]) - column_logs[use]
         anchor = np.where(np.isnan(anchor), _low_medians(meeting, part[rows.count :][use], count), anchor)
-    return anchor[part], ~np.isnan(demanded)[part], part
+    return anchor[part], forced[part], part
 
 
 def _are_tokens(rows: _Magnitudes, constants: Array, sizes: Array, owner: Indices, count: int) -> Mask:

@@ -57,6 +57,23 @@ def test_limits_that_never_bind_change_nothing(huge, as_rows):
     assert_proven(model, best_gain())
 
 
+@pytest.mark.parametrize("huge", [1e6, 1e9])
+def test_a_chance_constraint_that_never_binds_sets_no_size(huge):
+    model = portfolio()
+    model.x.setub(huge)
+    model.loose = odr.ChanceConstraint(expr=pyo.sum_product(model.returns.xi, model.x) <= huge)
+    assert_proven(model, best_gain())
+
+
+def test_a_huge_slack_is_not_taken_for_infeasibility():
+    model = portfolio()
+    model.slack = pyo.Var(within=pyo.NonNegativeReals)
+    model.floor = pyo.Constraint(expr=model.x[0] >= 0.01)
+    model.loose = pyo.Constraint(expr=model.x[0] + model.slack == 1e12)
+    results = pyo.SolverFactory("odr_admm").solve(model)
+    assert results.problem.lower_bound - 1e-6 <= best_gain() <= results.problem.upper_bound + 1e-6
+
+
 @pytest.mark.parametrize("tiny, wealth", [(1e-12, 1), (1e-17, 1), (1e-6, 1e6)])
 def test_a_token_lower_bound_changes_nothing(tiny, wealth):
     model = portfolio(wealth)
