@@ -120,8 +120,11 @@ class Bounds:
         return float(self.duals.inequalities @ shortfall + np.abs(self.duals.equalities) @ error)
 
     def _margin(self, value: float) -> float:
-        """Round outwards by about a solver's tolerance, as far as the gap asked for allows."""
-        return min(1e-8 * abs(value), self.run.allowed_gap(value) / 10)
+        """Round outwards by about a solver's tolerance, as far as the gap asked for allows.
+
+        A large constant that the rest of the objective cancels, as in (z − 1e6)², costs digits in any case.
+        """
+        return min(1e-8 * abs(value), self.run.allowed_gap(value) / 10) + 5e-16 * abs(self.problem.offset)
 
     def outcome(self, ending: Ending, message: str = "") -> Outcome:
         if ending is Ending.INFEASIBLE:

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_odr as odr
+from tests.support import cases
 from tests.support.portfolio import BOUNDS, EXAMPLE_1, least_cvar
 
 MEAN, DEVIATION = np.array([0.11, 0.07, 0.12, 0.03]), np.array([0.22, 0.18, 0.26, 0.13])
@@ -105,3 +106,12 @@ def test_a_joint_row_that_never_binds_is_not_taken_for_infeasibility(huge):
     model.both = odr.ChanceConstraint(expr=[model.cost <= huge, model.cost <= 5.5])
     results = pyo.SolverFactory("odr_admm").solve(model)
     assert results.problem.lower_bound - 1e-5 <= EXAMPLE_1 <= results.problem.upper_bound + 1e-5
+
+
+@pytest.mark.parametrize("centre", [1e2, 1e4, 1e6])
+def test_a_square_about_a_distant_centre_keeps_the_bounds_true(centre):
+    model = cases.as_model(cases.example1())
+    model.z = pyo.Var()
+    model.objective.expr += (model.z - centre) ** 2
+    problem = pyo.SolverFactory("odr_admm").solve(model).problem
+    assert problem.lower_bound <= 5.0214401 and problem.upper_bound >= 5.0214398
