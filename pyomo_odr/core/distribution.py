@@ -10,9 +10,14 @@ from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.problem import Affine, Moments, Term
 
 NEGLIGIBLE = 1e-8
+# Shrinking an atom cannot mend a support row through the mean, so such a row keeps a tolerance, in standard
+# deviations: a solver's for a distribution that is shown, and far less for one that proves a bound.
+SHOWN, PROVING = 1e-6, 1e-9
 
 
-def distribution_of(moments: Moments, weights: Array, shifts: Array) -> Distribution:
+def distribution_of(
+    moments: Moments, weights: Array, shifts: Array, tolerance: float = SHOWN
+) -> Distribution:
     """Atoms μ + L·pₖ/tₖ, pulled in by as little as it takes to meet every condition of the set."""
     total = float(weights.sum())
     if not total > 1e-300:
@@ -23,7 +28,7 @@ def distribution_of(moments: Moments, weights: Array, shifts: Array) -> Distribu
     offsets = np.zeros_like(shifts)
     if not moments.certain:
         offsets[:, kept] = _admissible(
-            moments, weights[kept] / weights.sum(), shifts[:, kept] / weights[kept]
+            moments, weights[kept] / weights.sum(), shifts[:, kept] / weights[kept], tolerance
         )
     return Distribution(weights / weights.sum(), moments.mean + moments.covariance.colour(offsets).T)
 
@@ -44,13 +49,13 @@ def cut_of(term: Term, distribution: Distribution) -> Affine:
     return Affine(sp.csr_array(slope[None]), np.array([constant]))
 
 
-def _admissible(moments: Moments, weights: Array, offsets: Array) -> Array:
+def _admissible(moments: Moments, weights: Array, offsets: Array, tolerance: float) -> Array:
     """Mend each condition where it fails, which mostly touches atoms of little weight; then shrink all."""
     root = np.sqrt(weights)
     for _ in range(3):
         left, sizes, right = np.linalg.svd(offsets * root, full_matrices=False)
         offsets = offsets - (left * np.maximum(sizes - moments.gamma2**0.5, 0)) @ right / root
-        factors = _support_factors(moments, offsets)
+        factors = _support_factors(moments, offsets, tolerance)
         offsets = offsets * factors
         mean = offsets @ weights
         length = np.linalg.norm(mean)
@@ -59,15 +64,16 @@ def _admissible(moments: Moments, weights: Array, offsets: Array) -> Array:
         if length > moments.gamma1**0.5:
             offsets = offsets - (mean * (1 - moments.gamma1**0.5 / length))[:, None]
     spread = np.linalg.norm(offsets * root, 2)
-    return offsets * min(_support_factors(moments, offsets).min(), moments.gamma2**0.5 / max(spread, 1e-300))
+    return offsets * min(
+        _support_factors(moments, offsets, tolerance).min(), moments.gamma2**0.5 / max(spread, 1e-300)
+    )
 
 
-def _support_factors(moments: Moments, offsets: Array) -> Array:
+def _support_factors(moments: Moments, offsets: Array, tolerance: float) -> Array:
     """How far each atom must shrink towards the mean to lie in the support."""
     support = moments.support
     if not len(support):
         return np.ones(offsets.shape[1])
     reach = support.matrix @ moments.covariance.colour(offsets)
-    # Shrinking cannot mend a row through the mean, so such a row keeps a solver's tolerance.
-    room = np.maximum(support.room, 1e-6)[:, None]
+    room = np.maximum(support.room, tolerance)[:, None]
     return (room / np.maximum(reach, room)).min(0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.bounds import Adversary, Bounds
-from pyomo_odr.core.distribution import distribution_of, expectation_of
+from pyomo_odr.core.distribution import PROVING, distribution_of, expectation_of
 from pyomo_odr.core.newton.iterate import Iterate
 from pyomo_odr.core.outcome import Duals
 from pyomo_odr.core.problem import Problem
@@ -80,7 +80,7 @@ def _dual_value(problem: Problem, point: Array, duals: Duals, adversaries: Seque
         slope -= rows.matrix.T @ multipliers
         value -= float(rows.constant @ multipliers)
     for term, adversary in zip(problem.terms, adversaries, strict=True):
-        distribution = distribution_of(term.moments, adversary.weights, adversary.shifts)
+        distribution = distribution_of(term.moments, adversary.weights, adversary.shifts, PROVING)
         cut, constant = expectation_of(term, distribution)
         price, slope[term.column] = slope[term.column], 0.0
         slope += price * cut

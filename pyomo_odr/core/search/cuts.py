@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Status
 from pyomo_odr.core.bounds import Adversary, Bounds
-from pyomo_odr.core.distribution import cut_of, distribution_of
+from pyomo_odr.core.distribution import PROVING, cut_of, distribution_of
 from pyomo_odr.core.problem import Affine
 from pyomo_odr.core.search.relaxation import Relaxation
 
@@ -19,7 +19,7 @@ def bound_by_cuts(bounds: Bounds, adversaries: Sequence[Adversary]) -> Status:
     problem = bounds.problem
     rows = [problem.inequalities]
     for term, adversary in zip(problem.terms, adversaries, strict=True):
-        cut = cut_of(term, distribution_of(term.moments, adversary.weights, adversary.shifts))
+        cut = cut_of(term, distribution_of(term.moments, adversary.weights, adversary.shifts, PROVING))
         below = Affine.stack(cut, term.nominal)
         column = sp.eye_array(1, problem.size, k=term.column, format="csr")[[0] * len(below)]
         rows.append(Affine(column - below.matrix, -below.constant))

@@ -9,7 +9,6 @@ import numpy as np
 from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.bounds import Bounds
 from pyomo_odr.core.memory import fits
-from pyomo_odr.core.newton.partition import Partition
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reduction import without_fixed
@@ -72,15 +71,14 @@ class _Driver:
         if not self.problem.terms:
             return None if small else self._exactly()
         self._proceed()
-        parts = plan.for_newton(self.problem, self.run.options)
-        self._first_bounds(hurried=parts is not None)
-        if parts is not None:
-            self._finish_nearby()
-            self._newton(parts)
+        newton = plan.suits_newton(self.problem, self.run.options)
+        self._first_bounds(hurried=newton)
+        if newton and self._newton():
             self._diagnose()
             gap = self.bounds.upper - self.bounds.lower
             if gap < _CLEARLY * abs(self.bounds.lower) and plan.steps_are_slow(self.problem):
                 return  # minutes of work would gain a digit at most
+        self._proceed()
         subspace = SubspaceSearch(self.bounds, self.relaxation)
         self._steps(subspace, plan.BEFORE_DIAGNOSIS)
         self._diagnose()
@@ -126,19 +124,26 @@ class _Driver:
         """Newton's method starts afresh, so subspace steps do better on a gap that is nearly closed."""
         if not plan.steps_are_quick(self.problem):
             return
-        subspace = SubspaceSearch(self.bounds, self.relaxation)
+        subspace = None
         for allowance in plan.NEARBY:
+            self._proceed()
             if not self.run.closed(self.bounds.lower, self.bounds.upper, allowance):
                 break
-            self._proceed()
+            subspace = subspace or SubspaceSearch(self.bounds, self.relaxation)
             subspace.step(prove=True)
 
-    def _newton(self, parts: Partition) -> None:
+    def _newton(self) -> bool:
+        """Return whether it ran."""
+        self._finish_nearby()
         self._proceed()
+        parts = plan.for_newton(self.problem, self.run.options)
+        if parts is None:
+            return False
         interior = InteriorSearch(self.bounds, parts)
         while not interior.stalled:
             self._proceed()
             interior.step()
+        return True
 
     def _take(self, relaxed: Relaxed, hurried: bool = False) -> None:
         if relaxed.status is Status.INFEASIBLE:

@@ -48,19 +48,16 @@ def _exact_work(term: Term) -> float:
     return cones + float(term.pieces) ** 3 * covariance.size * covariance.width**2
 
 
-def for_newton(problem: Problem, options: Options) -> Partition | None:
-    """The problem as Newton's method takes it, unless that method cannot, or would be slow."""
+def suits_newton(problem: Problem, options: Options) -> bool:
     cones = problem.second_order
-    if (
-        options.method == "subspace"
-        or problem.psd
-        or len(cones) > _NEWTON_CONES
-        or any(len(c) < 2 for c in cones)
-    ):
-        return None
-    for term in problem.terms:
-        if term.pieces > (_NEWTON_PIECES_ALIKE if _is_norm(term) else _NEWTON_PIECES):
-            return None
+    if options.method == "subspace" or problem.psd or len(cones) > _NEWTON_CONES:
+        return False
+    few = all(t.pieces <= (_NEWTON_PIECES_ALIKE if _is_norm(t) else _NEWTON_PIECES) for t in problem.terms)
+    return few and all(len(cone) > 1 for cone in cones)
+
+
+def for_newton(problem: Problem, options: Options) -> Partition | None:
+    """The problem as Newton's method takes it, unless a step would be too slow or too large."""
     parts = Partition(Model(with_cones_as_terms(problem)))
     if not parts.sparse and parts.dense_work > _NEWTON_WORK:
         return None

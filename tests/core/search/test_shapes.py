@@ -227,3 +227,16 @@ def test_short_sales_are_unbounded_only_past_the_closed_form(solve, ratio, expec
     best = np.sqrt(gains @ np.linalg.solve(hedges.T @ given.covariance @ hedges, gains))
     given.mean *= ratio * oracle.cvar_factor(0.95, given.gamma1, given.gamma2) / best
     assert solve(cases.as_model(case)).solver.termination_condition == expected
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_mean_on_the_edge_lends_nothing_to_the_lower_bound(solve, seed):
+    """With ξ ≥ its known mean, ξ is that mean, however steep the pieces are."""
+    given = cases.Ambiguity([1.0], [[1.0]], 0.0, 2.0, low=[1.0])
+    risk = cases.random_risk(np.random.default_rng(seed), given, 3, 2)
+    for slope, level, steep in zip(risk.slopes, risk.levels, (30.0, -30.0, 0.0), strict=True):
+        slope[0, -1] += steep
+        level[-1] -= steep
+    case = cases.Case([risk], -np.ones(2), np.ones(2))
+    certain = oracle.full_sdp(replace(case, risks=[replace(risk, ambiguity=replace(given, gamma2=0.0))]))
+    assert_encloses(solve(cases.as_model(case)), certain)
