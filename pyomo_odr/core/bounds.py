@@ -124,7 +124,7 @@ class Bounds:
 
         A large constant that the rest of the objective cancels, as in (z − 1e6)², costs digits in any case.
         """
-        return min(1e-8 * abs(value), self.run.allowed_gap(value) / 10) + 5e-16 * abs(self.problem.offset)
+        return min(3e-8 * abs(value), self.run.allowed_gap(value) / 10) + 5e-16 * abs(self.problem.offset)
 
     def outcome(self, ending: Ending, message: str = "") -> Outcome:
         if ending is Ending.INFEASIBLE:

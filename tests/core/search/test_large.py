@@ -127,7 +127,7 @@ def test_the_papers_newsvendors_enclose_the_authors_optimum(name, stored):
     slopes = [sp.csr_array((size, size + 1)), np.column_stack([np.zeros((size, size)), salvage - price])]
     ambiguity = cases.Ambiguity(mean, given["ZIGMA"], 1.0, 2.0, rows=given["A"], limits=limits)
     model = cases.as_model(cases.Case([cases.Risk(ambiguity, levels, slopes)], np.zeros(size)))
-    assert_meets(model, stored * (1 + 1e-7), stored * (1 - 1e-7))  # the accuracy of their solver
+    assert_meets(model, stored, stored)
 
 
 @outside
