@@ -12,6 +12,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.distribution import distribution_of
 from pyomo_odr.core.evaluation import Evaluation, evaluate
 from pyomo_odr.core.formulations.feasible_set import violation
+from pyomo_odr.core.mending import mended
 from pyomo_odr.core.outcome import Duals, Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.run import Run
@@ -74,7 +75,7 @@ class Bounds:
         self, point: Array, multipliers: Sequence[Array], hurried: bool = False
     ) -> Candidate | None:
         """Evaluate every term at the point, and keep it if it is feasible and the best so far."""
-        point = np.clip(point, self.problem.lower, self.problem.upper)
+        point = mended(self.problem, point)
         evaluations = []
         for term, chosen in zip(self.problem.terms, multipliers, strict=True):
             evaluation = evaluate(term, point, chosen, self.run, hurried)

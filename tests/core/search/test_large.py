@@ -141,3 +141,12 @@ def test_the_or_library_portfolios(name, value):
     covariance = (upper + np.triu(upper, 1).T) * np.outer(deviation, deviation)
     model = cases.as_model(cases.cvar_portfolio(cases.Ambiguity(mean, covariance, 0.02, 1.5)))
     assert_meets(model, value - 5e-7, value + 5e-7)
+
+
+@pytest.mark.parametrize("method", ["auto", "subspace"])
+def test_the_first_iteration_gives_a_point_when_many_variables_lie_on_their_bounds(method):
+    model = FAMILIES["transport"](20, 40, 5, seed=0).model()[0]
+    results = pyo.SolverFactory("odr_admm").solve(model, method=method, max_iterations=1)
+    assert results.problem.lower_bound <= 14.9171 and 14.9165 <= results.problem.upper_bound < 20
+    for row in *model.received.values(), *model.sent.values():
+        assert pyo.value(row.body) == pytest.approx(pyo.value(row.upper), abs=1e-8)
