@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +20,7 @@ from pyomo_odr.core.covariance_linalg import (
     low_rank_eigenvectors,
     rank_tolerance,
 )
+from pyomo_odr.core.threads import one_blas_thread
 
 _FIRST_BATCH = 8  # principal components; most callers want a handful
 
@@ -118,7 +120,9 @@ class DenseCovariance(Covariance):
     def __init__(self, matrix: ArrayLike) -> None:
         self.matrix = frozen(matrix)
         self.variances = frozen(np.maximum(np.diagonal(self.matrix), 0.0))
-        found = factor_correlation(self.matrix, np.sqrt(self.variances))
+        # Waking a busy core can take far longer than factoring a small matrix.
+        with one_blas_thread() if len(self.matrix) <= 800 else contextlib.nullcontext():
+            found = factor_correlation(self.matrix, np.sqrt(self.variances))
         self.factor, self.triangular = found.factor, found.triangular
         self.defect, self.witness = found.defect, found.witness
         self.rank = self.width
