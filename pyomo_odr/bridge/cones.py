@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.bridge.monomials import Monomials, affine, widen
+from pyomo_odr.bridge.monomials import Monomials, affine
 from pyomo_odr.bridge.quadratic import factor, symmetric
 from pyomo_odr.bridge.rows import read_domains
 from pyomo_odr.bridge.walker import Walker
@@ -28,11 +28,10 @@ ASYMMETRY = 1e-9  # between mirrored coefficients, relative to their size
 
 
 def stack(parts: list[Affine], width: int) -> Affine:
-    parts = [widen(part, width) for part in parts if len(part)]
+    parts = [part.widened(width) for part in parts if len(part)]
     if len(parts) <= 1:
         return parts[0] if parts else Affine.empty(width)
-    matrix = sp.csr_array(sp.vstack([part.matrix for part in parts], format="csr"))
-    return Affine(matrix, np.concatenate([part.constant for part in parts]))
+    return Affine.stack(*parts)
 
 
 def one_row(columns: list[int], values: list[float], constant: float, width: int) -> Affine:

@@ -17,7 +17,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge import cones
-from pyomo_odr.bridge.monomials import Monomials, widen
+from pyomo_odr.bridge.monomials import Monomials
 from pyomo_odr.bridge.quadratic import factor, symmetric
 from pyomo_odr.bridge.rows import read_constraints, read_domains
 from pyomo_odr.bridge.survey import is_active, survey
@@ -120,7 +120,7 @@ class _Extractor:
         if hessian is not None:
             hessian.resize((width, width))
         problem = Problem(
-            cost=widen(cost, width).matrix.toarray()[0],
+            cost=cost.widened(width).matrix.toarray()[0],
             lower=lower,
             upper=upper,
             integer=integer,
@@ -129,8 +129,8 @@ class _Extractor:
             terms=tuple(
                 _started(t, widen_term(arrays, width)) for t, arrays in zip(used, terms, strict=True)
             ),
-            second_order=tuple(widen(cone, width) for cone in self.second_order),
-            psd=tuple(widen(cone, width) for cone in psd),
+            second_order=tuple(cone.widened(width) for cone in self.second_order),
+            psd=tuple(cone.widened(width) for cone in psd),
             hessian=hessian,
             offset=float(cost.constant[0]),
             start=_values(symbols.variables) if any(t._directions is not None for t in used) else None,

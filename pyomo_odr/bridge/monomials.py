@@ -85,13 +85,3 @@ def affine(row: Indices, code: Indices, value: Array, shape: tuple[int, int]) ->
     matrix = sp.csr_array((value[linear], (row[linear], code[linear] - 1)), shape=shape)
     matrix.eliminate_zeros()
     return Affine(matrix, np.bincount(row[~linear], value[~linear], shape[0]).astype(float))
-
-
-def widen(rows: Affine, width: int) -> Affine:
-    """The same map, once more columns exist."""
-    matrix = rows.matrix
-    if matrix.shape[1] == width:
-        return rows
-    return Affine(
-        sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (len(rows), width)), rows.constant
-    )

@@ -10,7 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import Block
 from pyomo.core.base.var import VarData
 
-from pyomo_odr.bridge.monomials import Monomials, affine, widen
+from pyomo_odr.bridge.monomials import Monomials, affine
 from pyomo_odr.bridge.rows import read_constraints
 from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.walker import Walker
@@ -127,7 +127,7 @@ def _with_threshold(losses: Monomials, code: int, tail: float) -> Monomials:
 
 
 def widen_term(term: Term, width: int) -> Term:
-    return replace(term, levels=widen(term.levels, width), slopes=widen(term.slopes, width))
+    return replace(term, levels=term.levels.widened(width), slopes=term.slopes.widened(width))
 
 
 def read_alone(term: TermData) -> tuple[Term, TermReader]:

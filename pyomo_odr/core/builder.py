@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import enum
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from pyomo_odr.backends.program import Array, Cones, ConicProgram
-from pyomo_odr.core.problem import Affine, Indices
+from pyomo_odr.core.problem import Affine, Indices, Problem
 
 
 class Cone(enum.IntEnum):
@@ -130,6 +132,24 @@ class Builder:
         hessian = _assemble(self._curvature, (self.width, self.width)) if self._curvature else None
         constant = np.concatenate([np.zeros(0), *self._constants])[order]
         return ConicProgram(cost, matrix, constant, cones, hessian, self.offset)
+
+    def appended_to(self, problem: Problem) -> Problem:
+        """The problem with these rows and cones, whose first variables are the problem's own."""
+        if not self.height:
+            return problem
+        wide, program = problem.widened(self.width - problem.size), self.build()
+        cones, rows = program.cones, Affine(sp.csr_array(program.matrix), program.constant)
+        ends = np.cumsum(
+            [0, cones.zero, cones.nonnegative, *cones.second_order, *map(packed_size, cones.psd)]
+        )
+        equalities, inequalities, *members = (rows[start:end] for start, end in pairwise(ends))
+        return replace(
+            wide,
+            equalities=Affine.stack(wide.equalities, equalities),
+            inequalities=Affine.stack(wide.inequalities, inequalities),
+            second_order=(*wide.second_order, *members[: len(cones.second_order)]),
+            psd=(*wide.psd, *members[len(cones.second_order) :]),
+        )
 
     def dual(self, dual: Array, rows: Indices) -> Array:
         """The multipliers of `rows`, from the dual of the program last built."""

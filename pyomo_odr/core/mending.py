@@ -19,9 +19,7 @@ def mended(problem: Problem, point: Array) -> Array:
     Each variable then moves in proportion to its room. Rows that hold a term are left to the caller.
     """
     point = np.clip(point, problem.lower, problem.upper)
-    columns = np.zeros(problem.size)
-    columns[[term.column for term in problem.terms]] = 1.0
-    plain = problem.inequalities.matrix @ columns == 0
+    plain = problem.term_weights == 0
     for _ in range(2):
         slacks = problem.inequalities(point)
         tight = np.flatnonzero(plain & (slacks < _MENDABLE))

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.covariance import Covariance
-from pyomo_odr.core.outcome import TermOutcome
+from pyomo_odr.core.outcome import Duals, TermOutcome
 
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -59,6 +59,8 @@ class Affine:
 
     def widened(self, width: int) -> Affine:
         """The same rows over more columns."""
+        if self.matrix.shape[1] == width:
+            return self
         parts = self.matrix.data, self.matrix.indices, self.matrix.indptr
         return Affine(sp.csr_array(parts, (len(self), width)), self.constant)
 
@@ -157,6 +159,11 @@ class Term:
     def pieces(self) -> int:
         return len(self.levels)
 
+    @property
+    def own_columns(self) -> list[int]:
+        """The variables that nothing but the term sets, in order."""
+        return [self.column] if self.threshold is None else sorted([self.column, self.threshold])
+
     @cached_property
     def nominal(self) -> Affine:
         """The pieces at ξ = μ."""
@@ -244,6 +251,22 @@ class Problem:
             hessian=hessian,
             start=None,
         )
+
+    def without_objective(self) -> Problem:
+        """The question whether there is a feasible point."""
+        terms = tuple(term for term, held in zip(self.terms, self.constrained_terms, strict=True) if held)
+        return replace(self, cost=np.zeros(self.size), hessian=None, offset=0.0, terms=terms)
+
+    def prices(self, duals: Duals | None) -> Array:
+        """At a term's column, what a unit of that term costs, directly and through its constraints."""
+        return self.cost if duals is None else self.cost - self.inequalities.matrix.T @ duals.inequalities
+
+    @cached_property
+    def term_weights(self) -> Array:
+        """The total weight of the terms in each inequality."""
+        is_term = np.zeros(self.size)
+        is_term[[term.column for term in self.terms]] = 1.0
+        return abs(self.inequalities.matrix) @ is_term
 
     @cached_property
     def constrained_terms(self) -> Mask:

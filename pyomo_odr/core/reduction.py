@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.outcome import Outcome
-from pyomo_odr.core.problem import Affine, Mask, Problem
+from pyomo_odr.core.problem import Affine, Mask, Problem, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +56,11 @@ def without_fixed(problem: Problem) -> Reduction:
         start=None if problem.start is None else problem.start[kept],
     )
     return Reduction(reduced, free, values)
+
+
+def alone_at(term: Term, point: Array) -> Problem:
+    """The problem of one term's value at a point."""
+    size, own = len(point), term.own_columns
+    lower, upper, cost = point.astype(float), point.astype(float), np.zeros(size)
+    lower[own], upper[own], cost[term.column] = -np.inf, np.inf, 1.0
+    return Problem(cost, lower, upper, np.zeros(size, bool), Affine.empty(size), Affine.empty(size), (term,))

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.outcome import Distribution, Ending, Outcome
-from pyomo_odr.core.problem import Affine, Problem, Term
-from pyomo_odr.core.reduction import without_fixed
+from pyomo_odr.core.problem import Problem, Term
+from pyomo_odr.core.reduction import alone_at, without_fixed
 from pyomo_odr.core.run import Options, Run, Stop
 from pyomo_odr.core.scaling import scale
 from pyomo_odr.core.search import search
@@ -31,7 +29,7 @@ def worst_case(term: Term, point: Array, options: Options | None = None) -> tupl
             f"{outcome.upper:.8g}. Check the pieces for coefficients of very different sizes."
         )
     assert outcome.point is not None
-    return float(outcome.point[_own_columns(term).index(term.column)]), distribution
+    return float(outcome.point[term.own_columns.index(term.column)]), distribution
 
 
 def with_exact_terms(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
@@ -42,9 +40,7 @@ def with_exact_terms(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
     if outcome.point is None or outcome.ending is not Ending.OPTIMAL:
         return outcome
     point = outcome.point.copy()
-    prices = problem.cost
-    if outcome.duals is not None:
-        prices = prices - problem.inequalities.matrix.T @ outcome.duals.inequalities
+    prices = problem.prices(outcome.duals)
     try:
         for term, constrained in zip(problem.terms, problem.constrained_terms, strict=True):
             # The gap pins a term down in proportion to its price. One in the objective alone gets more room.
@@ -58,26 +54,14 @@ def with_exact_terms(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
 
 def _lower_column(term: Term, point: Array, run: Run) -> None:
     """CVaR's own variable moves with the column, so that the point stays feasible."""
-    own = _own_columns(term)
     found = _solve_at(term, point, run, min(run.options.rel_gap, ACCEPTABLE))[0]
     if found.point is not None and found.upper < point[term.column]:
-        point[own] = found.point
-
-
-def _own_columns(term: Term) -> list[int]:
-    return [term.column] if term.threshold is None else sorted([term.column, term.threshold])
+        point[term.own_columns] = found.point
 
 
 def _solve_at(term: Term, point: Array, run: Run, accuracy: float) -> tuple[Outcome, float]:
     """Minimise the term's column over its own variables; also return the scale of its value."""
-    size = len(point)
-    lower, upper, cost = point.astype(float), point.astype(float), np.zeros(size)
-    own = _own_columns(term)
-    lower[own], upper[own], cost[term.column] = -np.inf, np.inf, 1.0
-    none = Affine.empty(size)
-    problem = Problem(
-        cost, lower, upper, np.zeros(size, bool), none, none, (replace(term, form=None, basis=None),)
-    )
+    problem = alone_at(replace(term, form=None, basis=None), point)
     scaling = scale(without_fixed(problem).problem)
     outcome = search(scaling.problem, run.nested(rel_gap=accuracy, abs_gap=None, method="auto"))
     if outcome.ending is Ending.INTERRUPTED:

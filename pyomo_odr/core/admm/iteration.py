@@ -69,8 +69,7 @@ def _split(problem: Problem, index: int, start: Outcome | None, run: Run, warm: 
     price = problem.cost[term.column]
     if start is not None and start.point is not None:
         point = start.point
-        if start.duals is not None:
-            price -= (problem.inequalities.matrix.T @ start.duals.inequalities)[term.column]
+        price = problem.prices(start.duals)[term.column]
     slopes = float(np.linalg.norm(covariance.project(term.slopes_at(point)), axis=0).max())
     slopes = slopes if slopes > 1e-6 else 1.0
     shifts = (price if price > 1e-6 else 1.0) * term.moments.gamma2**0.5

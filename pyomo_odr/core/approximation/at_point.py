@@ -8,13 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.approximation.written import alone_at, declared, solve_written
+from pyomo_odr.core.approximation.written import declared, solve_written
 from pyomo_odr.core.covariance import DenseCovariance
 from pyomo_odr.core.directions import extended, with_any
 from pyomo_odr.core.formulations.forms import dimension_of, is_upper, understates
 from pyomo_odr.core.formulations.pieces import pieces_at
 from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Affine, Mask, Moments, Problem, Term
+from pyomo_odr.core.reduction import alone_at
 from pyomo_odr.core.run import Run, Stop
 from pyomo_odr.core.subspaces import leading_basis
 
@@ -25,10 +26,7 @@ _ROUNDING = 1e-11
 
 def slack_terms(problem: Problem, outcome: Outcome) -> Mask:
     """The terms that the objective may not have pressed down to their values."""
-    prices = problem.cost
-    if outcome.duals is not None:
-        prices = prices - problem.inequalities.matrix.T @ outcome.duals.inequalities
-    return prices[[term.column for term in problem.terms]] < _LEAST_PRICE
+    return problem.prices(outcome.duals)[[term.column for term in problem.terms]] < _LEAST_PRICE
 
 
 def solve_alone(term: Term, point: Array, run: Run) -> Outcome | None:

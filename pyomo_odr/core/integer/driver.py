@@ -10,7 +10,6 @@ import numpy as np
 from pyomo_odr.core.integer.incumbent import Incumbent
 from pyomo_odr.core.integer.master import Master
 from pyomo_odr.core.integer.outer import OuterApproximation
-from pyomo_odr.core.integer.rewrites import without_objective
 from pyomo_odr.core.integer.tree import Tree
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
@@ -71,7 +70,7 @@ def _unbounded_if_feasible(incumbent: Incumbent) -> Ending:
     """The relaxation has an improving ray, which any integer point can follow."""
     run = incumbent.run
     found = solve_integer(
-        without_objective(incumbent.problem), run.nested(max_iterations=run.options.max_iterations)
+        incumbent.problem.without_objective(), run.nested(max_iterations=run.options.max_iterations)
     )
     if found.ending is Ending.INFEASIBLE:
         incumbent.offer_lower(math.inf)

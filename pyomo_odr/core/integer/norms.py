@@ -9,14 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.builder import Builder, Cone, packed_size
+from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.formulations.lower import add_lower_form, add_smallest_lower_form
 from pyomo_odr.core.formulations.pieces import add_slopes
 from pyomo_odr.core.outcome import Distribution
@@ -60,7 +59,7 @@ def with_norms(
             add_smallest_lower_form(builder, term, columns, factor, no_rows)
         elif term in distributions:
             _add_line_bound(builder, term, columns, distributions[term].weights)
-    return _joined(replace(problem, terms=()), builder)
+    return builder.appended_to(replace(problem, terms=()))
 
 
 def _factor_for(moments: Moments, slope: Affine) -> Any:
@@ -144,20 +143,3 @@ def _steps(moments: Moments, weights: Array, multiples: Array) -> Array:
     if spread <= 1e-6 * abs(mean):  # rounding would spoil the centring
         return np.full(len(weights), np.sign(mean) * shift**0.5)
     return np.sign(mean) * shift**0.5 + max(moments.gamma2 - shift, 0) ** 0.5 * centred / spread
-
-
-def _joined(problem: Problem, builder: Builder) -> Problem:
-    """The problem with a builder's rows and cones, whose first columns are the problem's own."""
-    if not builder.height:
-        return problem
-    lifted, program = problem.widened(builder.width - problem.size), builder.build()
-    cones, rows = program.cones, Affine(sp.csr_array(program.matrix), program.constant)
-    ends = np.cumsum([0, cones.zero, cones.nonnegative, *cones.second_order, *map(packed_size, cones.psd)])
-    equalities, inequalities, *members = (rows[start:end] for start, end in pairwise(ends))
-    return replace(
-        lifted,
-        equalities=Affine.stack(lifted.equalities, equalities),
-        inequalities=Affine.stack(lifted.inequalities, inequalities),
-        second_order=(*lifted.second_order, *members[: len(cones.second_order)]),
-        psd=(*lifted.psd, *members[len(cones.second_order) :]),
-    )

@@ -64,16 +64,9 @@ def within(problem: Problem, least: Array, most: Array) -> Problem:
 
 def total_violation(problem: Problem) -> Problem:
     """Minimise the sum of the amounts by which rows that hold a term fall short, so that each gets a cut."""
-    rows = problem.inequalities
-    weights = abs(rows.matrix[:, [term.column for term in problem.terms]]).sum(axis=1)
+    rows, weights = problem.inequalities, problem.term_weights
     held = np.flatnonzero(weights)
     slack = sp.csr_array((weights[held], (held, np.arange(len(held)))), (len(rows), len(held)))
-    relaxed = without_objective(problem).widened(len(held))
+    relaxed = problem.without_objective().widened(len(held))
     relaxed.cost[problem.size :], relaxed.lower[problem.size :] = 1.0, 0.0
     return replace(relaxed, inequalities=Affine(sp.hstack([rows.matrix, slack], format="csr"), rows.constant))
-
-
-def without_objective(problem: Problem) -> Problem:
-    """The question whether there is a feasible point."""
-    terms = tuple(term for term, held in zip(problem.terms, problem.constrained_terms, strict=True) if held)
-    return replace(problem, cost=np.zeros(problem.size), hessian=None, offset=0.0, terms=terms)

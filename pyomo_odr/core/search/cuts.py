@@ -7,14 +7,13 @@ from dataclasses import replace
 
 import scipy.sparse as sp
 
-from pyomo_odr.backends.program import Status
 from pyomo_odr.core.bounds import Adversary, Bounds
 from pyomo_odr.core.distribution import PROVING, cut_of, distribution_of
 from pyomo_odr.core.problem import Affine
 from pyomo_odr.core.search.relaxation import Relaxation
 
 
-def bound_by_cuts(bounds: Bounds, adversaries: Sequence[Adversary]) -> Status:
+def bound_by_cuts(bounds: Bounds, adversaries: Sequence[Adversary]) -> None:
     """Offer the bound. Each adversary is first mended to lie in its set, so any will do."""
     problem = bounds.problem
     rows = [problem.inequalities]
@@ -27,4 +26,3 @@ def bound_by_cuts(bounds: Bounds, adversaries: Sequence[Adversary]) -> Status:
     if relaxed.bound is not None and relaxed.duals is not None:
         own = relaxed.duals.inequalities[: len(problem.inequalities)]
         bounds.offer_lower(relaxed.bound, replace(relaxed.duals, inequalities=own), adversaries)
-    return relaxed.status

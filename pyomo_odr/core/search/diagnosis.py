@@ -12,11 +12,8 @@ from pyomo_odr.core.problem import Affine, Problem
 
 def least_violation(problem: Problem) -> Problem:
     """Minimise a new last variable: the amount by which the rows that hold a term fall short, down to −1."""
-    terms = tuple(term for term, held in zip(problem.terms, problem.constrained_terms, strict=True) if held)
-    relaxed = replace(problem, cost=np.zeros(problem.size), hessian=None, offset=0.0, terms=terms).widened(1)
-    rows = problem.inequalities
-    holds_term = abs(rows.matrix[:, [term.column for term in terms]]).sum(axis=1)
-    matrix = sp.hstack([rows.matrix, sp.csr_array(holds_term[:, None])], format="csr")
+    relaxed, rows = problem.without_objective().widened(1), problem.inequalities
+    matrix = sp.hstack([rows.matrix, sp.csr_array(problem.term_weights[:, None])], format="csr")
     relaxed.cost[-1], relaxed.lower[-1] = 1.0, -1.0
     return replace(relaxed, inequalities=Affine(matrix, rows.constant))
 

@@ -32,8 +32,7 @@ class SubspaceSearch:
         self.infeasible = False
         self._margins: Array = np.zeros(len(self.problem.terms))
         self._columns = [term.column for term in self.problem.terms]
-        holds_term = abs(self.problem.inequalities.matrix[:, self._columns]).sum(axis=1) > 0
-        self._penalties = 1e-2 * holds_term
+        self._penalties = 1e-2 * (self.problem.term_weights > 0)
         self._progress = (0, math.inf, math.inf)  # the step, gap and merit when either last shrank
 
     @property
