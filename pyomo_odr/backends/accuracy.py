@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_odr.backends.packing import square_layout, triangle
-from pyomo_odr.backends.program import Array, Cones, ConicProgram
+from pyomo_odr.backends.program import Array, Cones, ConicProgram, ConicSolution
 
 
 class Accuracy(NamedTuple):
@@ -49,6 +49,15 @@ def measure(program: ConicProgram, x: Array, dual: Array, allowed: float) -> Acc
     # A solver that writes the quadratic as a cone finds x only to the root of its tolerance. The dual
     # bound holds at any point, so take the one that suits the multipliers best.
     return min(accuracy, with_dual_at(x + _least_squares(program, pull - hessian @ x)), key=lambda a: a.error)
+
+
+def safe_bound(program: ConicProgram, solution: ConicSolution) -> float:
+    """The dual objective, less what the solver's error in stationarity could be worth."""
+    assert solution.x is not None and solution.dual is not None
+    error = program.matrix.T @ solution.dual - program.cost
+    if program.hessian is not None:
+        error -= program.hessian @ solution.x
+    return min(solution.objective, solution.dual_objective) - float(np.abs(error) @ np.abs(solution.x))
 
 
 def infeasibility_error(program: ConicProgram, dual: Array) -> float:

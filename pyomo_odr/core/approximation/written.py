@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_odr.backends.accuracy import measure
+from pyomo_odr.backends.accuracy import measure, safe_bound
 from pyomo_odr.backends.program import Status
 from pyomo_odr.core.approximation.room import require_room
 from pyomo_odr.core.builder import Builder
@@ -59,7 +59,7 @@ def _solve_conic(problem: Problem, run: Run) -> Outcome:
     if solution.status is not Status.OPTIMAL:
         error = measure(program, solution.x, solution.dual, _WORTH_LOADING).error
         return replace(unproven, point=point, terms=terms) if error <= _WORTH_LOADING else unproven
-    lower, upper = sorted((solution.objective, solution.dual_objective))
+    lower, upper = safe_bound(program, solution), max(solution.objective, solution.dual_objective)
     margin = min(1e-8 * abs(upper), run.allowed_gap(upper) / 10)  # outwards, by about a solver's tolerance
     return Outcome(Ending.OPTIMAL, lower - margin, upper + margin, point, terms, model.duals(solution.dual))
 

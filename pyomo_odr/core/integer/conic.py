@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_odr.backends.accuracy import safe_bound
 from pyomo_odr.backends.program import Array, ConicProgram, Status
 from pyomo_odr.core.builder import Builder, packed_size
 from pyomo_odr.core.formulations.feasible_set import add_feasible_set, shrinkage
@@ -40,7 +41,8 @@ class ConicRelaxation:
     def solve(self, lower: Array, upper: Array) -> ConicAnswer:
         """Both bounds have one entry an integer variable."""
         units = self.units[self.integers]
-        solution = self.run.solve(self._within(lower / units, upper / units))
+        program = self._within(lower / units, upper / units)
+        solution = self.run.solve(program)
         duals = None if solution.dual is None else solution.dual[len(solution.dual) - self._cone_rows :]
         if solution.status is Status.INFEASIBLE:
             return ConicAnswer(solution.status, math.inf, None, duals)
@@ -48,7 +50,7 @@ class ConicRelaxation:
             return ConicAnswer(solution.status)
         bound = -math.inf
         if solution.status is Status.OPTIMAL:
-            bound = min(solution.objective, solution.dual_objective)
+            bound = safe_bound(program, solution)
             bound -= min(1e-8 * abs(bound), self.run.allowed_gap(bound) / 10)
         return ConicAnswer(solution.status, bound, solution.x * self.units, duals)
 

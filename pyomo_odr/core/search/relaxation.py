@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_odr.backends.program import Array, Cones, ConicProgram, ConicSolution, ProgramSize, Status
+from pyomo_odr.backends.accuracy import safe_bound
+from pyomo_odr.backends.program import Array, Cones, ProgramSize, Status
 from pyomo_odr.core.bounds import Adversary
 from pyomo_odr.core.builder import Builder, Cone, packed_size
 from pyomo_odr.core.formulations.feasible_set import add_feasible_set
@@ -123,7 +124,7 @@ class Relaxation:
             adversaries.append(Adversary(weights, shifts))
             complete &= not self._add_violated_rows(index, weights, displacements)
         proven = solution.status is Status.OPTIMAL and complete and not proximals
-        bound = _safe_bound(program, solution) if proven else None
+        bound = safe_bound(program, solution) if proven else None
         duals = model.duals(solution.dual)
         return Relaxed(solution.status, point, multipliers, tuple(adversaries), duals, bound, complete)
 
@@ -135,15 +136,6 @@ class Relaxation:
         # Rows that are nearly tight join too: each round costs a solve.
         active |= (excess > 1e-9 - 0.3 * allowance) & violated
         return bool(violated.any())
-
-
-def _safe_bound(program: ConicProgram, solution: ConicSolution) -> float:
-    """The dual objective, less what the solver's error in stationarity could be worth."""
-    assert solution.x is not None and solution.dual is not None
-    error = program.matrix.T @ solution.dual - program.cost
-    if program.hessian is not None:
-        error -= program.hessian @ solution.x
-    return min(solution.objective, solution.dual_objective) - float(np.abs(error) @ np.abs(solution.x))
 
 
 def _factor(term: Term, basis: Array | None) -> Array:

@@ -144,7 +144,7 @@ def test_a_second_solve_starts_from_the_first(optimum):
 
 
 def test_bounds_that_cross_are_withdrawn(monkeypatch):
-    monkeypatch.setattr("pyomo_odr.core.search.relaxation._safe_bound", lambda *arguments: 1e3)
+    monkeypatch.setattr("pyomo_odr.core.search.relaxation.safe_bound", lambda *arguments: 1e3)
     model, results = solved()
     assert results.solver.termination_condition == "solverFailure"
     assert (results.problem.lower_bound, results.problem.upper_bound) == (-np.inf, np.inf)
