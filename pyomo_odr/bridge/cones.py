@@ -15,7 +15,7 @@ from pyomo_odr.bridge.rows import read_domains
 from pyomo_odr.bridge.walker import Walker
 from pyomo_odr.components.psd import PSDConstraintData
 from pyomo_odr.components.soc import SOCConstraintData
-from pyomo_odr.core.problem import Affine, Indices
+from pyomo_odr.core.affine import Affine, Indices
 from pyomo_odr.errors import InputError
 
 STRAY_XI = (

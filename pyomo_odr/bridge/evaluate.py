@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_odr.bridge.terms import read_alone
 from pyomo_odr.components.term import TermData
 from pyomo_odr.components.worst_case import WorstCase
-from pyomo_odr.core.run import Options
+from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.worst_case import worst_case
 from pyomo_odr.errors import InputError
 

@@ -28,7 +28,8 @@ from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.chance import ChanceConstraintData
 from pyomo_odr.components.guard import refuse_disjunct
 from pyomo_odr.components.term import TermData
-from pyomo_odr.core.problem import Affine, Indices, Problem, Term
+from pyomo_odr.core.affine import Affine, Indices
+from pyomo_odr.core.problem import Problem, Term
 from pyomo_odr.errors import InputError
 
 # A constraint with no free variable holds within these, so that a solution can be fixed and solved again.

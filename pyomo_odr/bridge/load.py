@@ -17,7 +17,7 @@ from pyomo_odr.bridge.extract import Extraction
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Term
-from pyomo_odr.core.run import Options
+from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.subspaces import leading_basis
 from pyomo_odr.errors import ODRError
 

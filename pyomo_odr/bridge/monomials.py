@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.symbols import Symbols
-from pyomo_odr.core.problem import Affine, Indices, Mask
+from pyomo_odr.core.affine import Affine, Indices, Mask
 from pyomo_odr.errors import InputError
 
 CANCELLED = 1e-14  # a sum this small beside its terms is rounding error

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.problem import Indices
+from pyomo_odr.core.affine import Indices
 
 INDEFINITE = 1e-9  # the most negative eigenvalue that is taken for rounding, at a unit diagonal
 NEGLIGIBLE = 1e-13  # eigenvalues below this share of the largest are 0

@@ -17,7 +17,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.monomials import Monomials
 from pyomo_odr.bridge.symbols import Refusal
 from pyomo_odr.bridge.walker import Walker, number
-from pyomo_odr.core.problem import Mask
+from pyomo_odr.core.affine import Mask
 from pyomo_odr.errors import InputError
 
 

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.labelled import Reader, listed
 from pyomo_odr.core.covariance import Covariance, DenseCovariance, LowRankCovariance
-from pyomo_odr.core.memory import available_memory
+from pyomo_odr.core.runtime.memory import available_memory
 from pyomo_odr.errors import TooLargeError
 
 _DENSE_COPIES = 5  # of the matrix, at the peak of its checks and factorisation

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from pyomo_odr.backends.program import Array, Cones, ConicProgram
-from pyomo_odr.core.problem import Affine, Indices, Problem
+from pyomo_odr.core.affine import Affine, Indices, entries_of
+from pyomo_odr.core.problem import Problem
 
 
 class Cone(enum.IntEnum):
@@ -42,15 +43,6 @@ def unpack(packed: Array) -> Array:
     matrix = np.empty((order, order))
     matrix[row, column] = matrix[column, row] = packed * np.where(row == column, 1.0, 0.5**0.5)
     return matrix
-
-
-def entries_of(matrix: Any) -> tuple[Indices, Indices, Array]:
-    """The rows, columns and values of a dense or sparse matrix's entries."""
-    if not sp.issparse(matrix):
-        row, column = np.nonzero(matrix)
-        return row, column, matrix[row, column]
-    matrix = matrix.tocsr()
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
 
 
 class Builder:
@@ -99,12 +91,12 @@ class Builder:
         self.put(self.rows(Cone.NONNEGATIVE, np.zeros(variables.size)), variables.ravel())
         return variables
 
-    def charge(self, columns: ArrayLike, cost: ArrayLike) -> None:
+    def add_cost(self, columns: ArrayLike, cost: ArrayLike) -> None:
         """Add cost·x[columns] to the objective."""
         column, value = np.broadcast_arrays(columns, cost)
         self._costs.append((column.ravel(), value.ravel()))
 
-    def curve(self, hessian: Any, columns: Indices) -> None:
+    def add_hessian(self, hessian: Any, columns: Indices) -> None:
         """Add ½ x[columns]ᵀ·hessian·x[columns] to the objective."""
         row, column, value = entries_of(hessian)
         self._curvature.append((columns.ravel()[row], columns.ravel()[column], value))

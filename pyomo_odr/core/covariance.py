@@ -20,7 +20,7 @@ from pyomo_odr.core.covariance_linalg import (
     low_rank_eigenvectors,
     rank_tolerance,
 )
-from pyomo_odr.core.threads import one_blas_thread
+from pyomo_odr.core.runtime.threads import one_blas_thread
 
 _FIRST_BATCH = 8  # principal components; most callers want a handful
 

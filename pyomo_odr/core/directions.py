@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.covariance import Covariance
-from pyomo_odr.core.formulations.forms import dimension_of, is_reduced
+from pyomo_odr.core.forms.transformed import dimension_of, is_reduced
 from pyomo_odr.core.problem import Term
 
 

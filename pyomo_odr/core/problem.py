@@ -14,58 +14,11 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Affine, Mask, rescaled
 from pyomo_odr.core.covariance import Covariance
 from pyomo_odr.core.outcome import Duals, TermOutcome
-
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
-
-
-def rescaled(matrix: sp.csr_array, rows: Array | float, columns: Array | None = None) -> sp.csr_array:
-    """diag(rows)·matrix·diag(columns)."""
-    data = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) if np.ndim(rows) else rows)
-    if columns is not None:
-        data *= columns[matrix.indices]
-    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class Affine:
-    """The map v ↦ matrix·v + constant."""
-
-    matrix: sp.csr_array
-    constant: Array
-
-    @classmethod
-    def empty(cls, width: int) -> Affine:
-        return cls(sp.csr_array((0, width)), np.zeros(0))
-
-    @classmethod
-    def stack(cls, *parts: Affine) -> Affine:
-        matrix = sp.vstack([part.matrix for part in parts], format="csr")
-        return cls(matrix, np.concatenate([part.constant for part in parts]))
-
-    def __len__(self) -> int:
-        return len(self.constant)
-
-    def __call__(self, point: Array) -> Array:
-        return self.matrix @ point + self.constant
-
-    def __getitem__(self, rows: Indices | slice) -> Affine:
-        return Affine(self.matrix[rows], self.constant[rows])
-
-    def widened(self, width: int) -> Affine:
-        """The same rows over more columns."""
-        if self.matrix.shape[1] == width:
-            return self
-        parts = self.matrix.data, self.matrix.indices, self.matrix.indptr
-        return Affine(sp.csr_array(parts, (len(self), width)), self.constant)
-
-    def scaled(self, rows: Array | float, columns: Array | None = None) -> Affine:
-        return Affine(rescaled(self.matrix, rows, columns), self.constant * rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +26,10 @@ class Support:
     """The rows `matrix`·(ξ − μ) ≤ `room`, scaled to a standard deviation of 1, or less if room exceeds 4."""
 
     matrix: sp.csr_array
-    room: Array
+    slack: Array
 
     def __len__(self) -> int:
-        return len(self.room)
+        return len(self.slack)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from pyomo_odr.core.methods.driver import search
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
-from pyomo_odr.core.run import Options, Run, Stop, ending_of
-from pyomo_odr.core.scaling import scale
-from pyomo_odr.core.search import search
-from pyomo_odr.core.threads import one_blas_thread
+from pyomo_odr.core.reductions.scaling import scale
+from pyomo_odr.core.runtime.run import Options, Run, Stop, ending_of
+from pyomo_odr.core.runtime.threads import one_blas_thread
 from pyomo_odr.core.worst_case import with_exact_terms
 
 
@@ -27,7 +27,7 @@ def solve_as_written(problem: Problem, options: Options, started: float | None =
 
 def _declared(problem: Problem, run: Run) -> Outcome:
     if any(term.form for term in problem.terms):
-        from pyomo_odr.core.approximation import solve_transformed
+        from pyomo_odr.core.methods.approximation import solve_transformed
 
         return solve_transformed(problem, run)
     return with_exact_terms(problem, solve_exactly(problem, run), run)
@@ -36,14 +36,14 @@ def _declared(problem: Problem, run: Run) -> Outcome:
 def _as_written(problem: Problem, run: Run) -> Outcome:
     if not problem.terms:
         return solve_exactly(problem, run)
-    from pyomo_odr.core.approximation import solve_fixed
+    from pyomo_odr.core.methods.approximation import solve_fixed
 
     return solve_fixed(problem, run)
 
 
 def solve_exactly(problem: Problem, run: Run) -> Outcome:
     if problem.integer.any():
-        from pyomo_odr.core.integer import solve_integer
+        from pyomo_odr.core.methods.integer import solve_integer
 
         return solve_integer(problem, run)
     return search(problem, run)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 from pyomo_odr.backends.program import Array
+from pyomo_odr.core.methods.driver import search
 from pyomo_odr.core.outcome import Distribution, Ending, Outcome
 from pyomo_odr.core.problem import Problem, Term
-from pyomo_odr.core.reduction import alone_at, without_fixed
-from pyomo_odr.core.run import Options, Run, Stop
-from pyomo_odr.core.scaling import scale
-from pyomo_odr.core.search import search
-from pyomo_odr.core.threads import one_blas_thread
+from pyomo_odr.core.reductions.fixing import alone_at, without_fixed
+from pyomo_odr.core.reductions.scaling import scale
+from pyomo_odr.core.runtime.run import Options, Run, Stop
+from pyomo_odr.core.runtime.threads import one_blas_thread
 from pyomo_odr.errors import ODRError
 
 ACCURACY = 1e-7

@@ -19,8 +19,8 @@ from pyomo.opt import OptSolver, TerminationCondition
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_odr.backends.program import Array, Status
-from pyomo_odr.core.integer.milp import Milp, MilpSolution, MilpSolver
-from pyomo_odr.core.problem import Affine
+from pyomo_odr.core.affine import Affine
+from pyomo_odr.core.methods.integer.milp import Milp, MilpSolution, MilpSolver
 from pyomo_odr.errors import InputError, ODRError
 
 _STATUS = {

@@ -15,7 +15,7 @@ from pyomo.common.config import Bool
 from pyomo.contrib.solver.common.config import TextIO_or_Logger
 
 from pyomo_odr.backends.registry import get_backend
-from pyomo_odr.core.run import Options
+from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.errors import InputError
 from pyomo_odr.solvers.milp import milp_solver
 

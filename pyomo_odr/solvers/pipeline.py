@@ -16,7 +16,7 @@ from pyomo.core.base.suffix import Suffix
 from pyomo_odr.bridge.extract import Extraction, extract
 from pyomo_odr.bridge.load import Solution
 from pyomo_odr.core.outcome import Ending, Outcome
-from pyomo_odr.core.run import Options
+from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.solve import solve_as_written, solve_declared
 from pyomo_odr.errors import InputError
 from pyomo_odr.solvers.log import Log, oriented

@@ -1,6 +1,6 @@
 """What a form shows on the model: the shapes of its variables, and its cones in words.
 
-The numbers are in `core.formulations`, which reads the model's data afresh for each solve.
+The numbers are in `core.forms`, which reads the model's data afresh for each solve.
 """
 
 from __future__ import annotations
@@ -10,8 +10,8 @@ from typing import Any
 
 from pyomo.core.base.component import Component
 
-from pyomo_odr.core.formulations.forms import dimension_of, is_reduced, is_upper
-from pyomo_odr.core.formulations.moment_cones import Layout, row_blocks
+from pyomo_odr.core.forms.moment_cones import Layout, row_blocks
+from pyomo_odr.core.forms.transformed import dimension_of, is_reduced, is_upper
 from pyomo_odr.core.problem import Form, Term
 
 

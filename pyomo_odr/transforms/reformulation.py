@@ -14,7 +14,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.terms import read_alone
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.directions import completed
-from pyomo_odr.core.formulations.forms import is_reduced
+from pyomo_odr.core.forms.transformed import is_reduced
 from pyomo_odr.core.outcome import TermOutcome
 from pyomo_odr.core.problem import Form, Term
 from pyomo_odr.errors import InputError

@@ -16,7 +16,7 @@ from pyomo_odr.components.moment_set import MomentSetData
 from pyomo_odr.components.term import TermData, describe
 from pyomo_odr.core.covariance import Covariance
 from pyomo_odr.core.directions import extended
-from pyomo_odr.core.formulations.forms import default_dimension
+from pyomo_odr.core.forms.transformed import default_dimension
 from pyomo_odr.core.problem import Form, Term
 from pyomo_odr.core.subspaces import leading_basis, unit_columns
 from pyomo_odr.errors import InputError

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from pyomo_odr.core import evaluation
-from pyomo_odr.core.run import Options, Run
+from pyomo_odr.core.runtime.run import Options, Run
+from pyomo_odr.core.sets.moments import evaluation
 from tests.support import cases, oracle
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from pyomo_odr.backends import Cones, ProgramSize, get_backend
-from pyomo_odr.core import memory
-from pyomo_odr.core.memory import available_memory, fits, require_memory
+from pyomo_odr.core.runtime import memory
+from pyomo_odr.core.runtime.memory import available_memory, fits, require_memory
 from pyomo_odr.errors import TooLargeError
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -102,7 +102,7 @@ def test_under_a_memory_cap_what_fits_is_solved_and_the_rest_refused():
 import resource
 import numpy as np
 import scipy.linalg
-from pyomo_odr.core.run import Options, Run
+from pyomo_odr.core.runtime.run import Options, Run
 from pyomo_odr.errors import TooLargeError
 from tests.backends.programs import largest_eigenvalue
 

@@ -4,7 +4,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import pyomo_odr as odr
 from pyomo_odr.backends import get_backend
-from pyomo_odr.core.threads import one_blas_thread
+from pyomo_odr.core.runtime.threads import one_blas_thread
 from tests.support import cases
 
 

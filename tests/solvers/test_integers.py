@@ -9,8 +9,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.opt import TerminationCondition
 
 import pyomo_odr as odr
-from pyomo_odr.core.integer import driver
-from pyomo_odr.core.run import Options
+from pyomo_odr.core.methods.integer import driver
+from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.solve import solve_declared
 from pyomo_odr.solvers.milp import milp_solver
 from tests.support import oracle

@@ -128,8 +128,9 @@ def as_model(case):
 
 def as_problem(case):
     """The core's problem: x, then one column a risk."""
+    from pyomo_odr.core.affine import Affine
     from pyomo_odr.core.covariance import DenseCovariance
-    from pyomo_odr.core.problem import Affine, Moments, Problem, Term
+    from pyomo_odr.core.problem import Moments, Problem, Term
 
     count = len(case.risks)
 

@@ -21,7 +21,7 @@ class Curved:
     matrices: list = field(default_factory=list)  # symmetric in the first two axes
 
     def problem(self):
-        from pyomo_odr.core.problem import Affine
+        from pyomo_odr.core.affine import Affine
 
         problem = as_problem(self.case)
 

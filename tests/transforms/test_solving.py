@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import pyomo_odr as odr
 from pyomo_odr.backends import ConicSolution, Status, get_backend
-from pyomo_odr.core.admm.splits import procrustes
+from pyomo_odr.core.methods.admm.splits import procrustes
 from tests.support import cases, oracle
 from tests.transforms import support
 from tests.transforms.support import FORMS, bounds, ending, solve, transformed

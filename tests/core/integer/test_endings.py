@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 from pyomo_odr.backends import Status
-from pyomo_odr.core.integer import driver, solve_integer
-from pyomo_odr.core.integer.highs import solve_with_highs
-from pyomo_odr.core.integer.milp import Milp, MilpSolution
-from pyomo_odr.core.integer.regions import Region
-from pyomo_odr.core.integer.tree import Tree
+from pyomo_odr.core.methods.integer import driver, solve_integer
+from pyomo_odr.core.methods.integer.highs import solve_with_highs
+from pyomo_odr.core.methods.integer.milp import Milp, MilpSolution
+from pyomo_odr.core.methods.integer.regions import Region
+from pyomo_odr.core.methods.integer.tree import Tree
 from pyomo_odr.core.outcome import Ending
-from pyomo_odr.core.run import Options, Run
-from pyomo_odr.core.scaling import scale
+from pyomo_odr.core.reductions.scaling import scale
+from pyomo_odr.core.runtime.run import Options, Run
 from pyomo_odr.core.solve import solve_declared
 from tests.support import oracle
 from tests.support.cases import Case, as_problem

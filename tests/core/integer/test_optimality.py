@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from pyomo_odr.backends import Status
-from pyomo_odr.core.integer import driver
-from pyomo_odr.core.integer.milp import MilpSolution
+from pyomo_odr.core.methods.integer import driver
+from pyomo_odr.core.methods.integer.milp import MilpSolution
 from pyomo_odr.core.outcome import Ending
-from pyomo_odr.core.run import Options
+from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.solve import solve_declared
 from tests.support import oracle
 from tests.support.cases import Ambiguity, Case, Risk, as_problem

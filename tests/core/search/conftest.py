@@ -1,7 +1,7 @@
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_odr.core.search import driver, plan
+from pyomo_odr.core.methods import driver, plan
 
 
 @pytest.fixture(params=["exact", "newton", "subspace"])

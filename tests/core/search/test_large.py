@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 import pyomo_odr as odr
 from benchmarks.families import FAMILIES
-from pyomo_odr.core.newton.partition import Partition
-from pyomo_odr.core.search import driver
+from pyomo_odr.core.methods import driver
+from pyomo_odr.core.methods.interior.partition import Partition
 from tests.support import cases, oracle
 
 DATA = Path(__file__).parents[4] / "shared" / "data"
@@ -77,7 +77,7 @@ def covariances():
 @pytest.mark.parametrize("given, matrix", list(covariances()))
 def test_short_sales_meet_the_closed_form(given, matrix, gamma1, newton_alone, monkeypatch):
     """With equal means, the best portfolio is the one of least variance."""
-    monkeypatch.setattr("pyomo_odr.core.search.plan.exact_is_quick", lambda problem: False)
+    monkeypatch.setattr("pyomo_odr.core.methods.plan.exact_is_quick", lambda problem: False)
     model = pyo.ConcreteModel()
     model.share = pyo.Var(range(150))
     model.budget = pyo.Constraint(expr=sum(model.share.values()) == 1)

@@ -9,7 +9,7 @@ import pytest
 
 import pyomo_odr as odr
 from pyomo_odr.backends import ConicSolution, Status, get_backend
-from pyomo_odr.core import run
+from pyomo_odr.core.runtime import run
 from tests.support import cases, oracle
 
 CASE = cases.random_case(5, size=24, pieces=4, variables=8)
@@ -106,8 +106,8 @@ def test_a_subproblem_that_fails_now_and_then_is_tried_again(method, optimum):
     ids=["fails", "inexact", "wrong"],
 )
 def test_a_back_end_that_proves_nothing_gives_no_false_bound(spoil, optimum, monkeypatch):
-    monkeypatch.setattr("pyomo_odr.core.search.subspace._PATIENCE", 8)
-    monkeypatch.setattr("pyomo_odr.core.search.plan.exact_is_affordable", lambda problem: False)
+    monkeypatch.setattr("pyomo_odr.core.methods.subspace._PATIENCE", 8)
+    monkeypatch.setattr("pyomo_odr.core.methods.plan.exact_is_affordable", lambda problem: False)
     model, results = solved(method="subspace", backend=scripted(lambda call, answer: spoil(answer)))
     assert results.solver.termination_condition in ("feasible", "solverFailure")
     assert results.problem.lower_bound == -np.inf
@@ -144,7 +144,7 @@ def test_a_second_solve_starts_from_the_first(optimum):
 
 
 def test_bounds_that_cross_are_withdrawn(monkeypatch):
-    monkeypatch.setattr("pyomo_odr.core.search.relaxation.safe_bound", lambda *arguments: 1e3)
+    monkeypatch.setattr("pyomo_odr.core.methods.relaxation.safe_bound", lambda *arguments: 1e3)
     model, results = solved()
     assert results.solver.termination_condition == "solverFailure"
     assert (results.problem.lower_bound, results.problem.upper_bound) == (-np.inf, np.inf)

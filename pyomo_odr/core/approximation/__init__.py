@@ -1,5 +1,0 @@
-"""Solve a problem whose terms were transformed."""
-
-from pyomo_odr.core.approximation.driver import solve_fixed, solve_transformed
-
-__all__ = ["solve_fixed", "solve_transformed"]

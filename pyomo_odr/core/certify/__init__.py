@@ -1,0 +1,1 @@
+"""The ledger: the only place where a point or a bound is accepted."""

@@ -1,0 +1,136 @@
+"""A term's pieces once the support is dualised with multipliers λₖ ≥ 0.
+
+aₖ = piece_k(v, μ) + λₖ·room        zₖ = slope_k(v) − supportᵀλₖ
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of
+from pyomo_odr.core.builder import Builder, Cone
+from pyomo_odr.core.problem import Term
+
+
+def pieces_at(term: Term, point: Array, multipliers: Array) -> tuple[Array, Array]:
+    """The levels a (K) and slopes Z (m × K) at a point and K × rows multipliers."""
+    support = term.moments.support
+    levels = term.nominal(point) + multipliers @ support.slack
+    return levels, term.slopes_at(point) - support.matrix.T @ multipliers.T
+
+
+def dualised(term: Term, active: Mask) -> tuple[Affine, Affine]:
+    """The maps to a and to the stacked zₖ from (v, the multipliers that `active` marks)."""
+    support, size = term.moments.support, term.moments.size
+    piece, row = np.nonzero(active)
+    if not len(row):
+        return term.nominal, term.slopes
+    room = sp.csr_array((support.slack[row], (piece, np.arange(len(row)))), (term.pieces, len(row)))
+    multiplier, entry, value = entries_of(support.matrix[row])
+    normals = sp.csr_array(
+        (-value, (piece[multiplier] * size + entry, multiplier)), (len(term.slopes), len(row))
+    )
+    return (
+        Affine(sp.hstack([term.nominal.matrix, room], format="csr"), term.nominal.constant),
+        Affine(sp.hstack([term.slopes.matrix, normals], format="csr"), term.slopes.constant),
+    )
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Stacked slope vectors. An entry that can move has a variable, in standard deviations of ξ."""
+
+    builder: Builder
+    constant: Array  # vectors × m, and 0 where the entry moves
+    moving: Mask  # vectors × m
+    columns: Indices
+    deviation: Array
+
+    def projected(self, factor: Any) -> Indices:
+        """Equality rows (vectors × r) that hold −factorᵀz; the caller adds what that equals."""
+        rows = self.builder.rows(Cone.ZERO, -(factor.T @ self.constant.T).T)
+        vector, entry = np.nonzero(self.moving)
+        if len(entry):
+            at, direction, value = entries_of(factor[entry])
+            self.builder.put(
+                rows[vector[at], direction], self.columns[at], -value / self.deviation[entry[at]]
+            )
+        return rows
+
+    def add_proximal(self, metric: Array, centre: Array) -> None:
+        """Add ½ Σ metric·(z − centre)², less a constant, to the objective; both are vectors × m."""
+        deviation = np.broadcast_to(self.deviation, self.moving.shape)[self.moving]
+        weight = metric[self.moving] / deviation**2
+        self.builder.add_hessian(sp.diags_array(weight), self.columns)
+        self.builder.add_cost(self.columns, -weight * deviation * centre[self.moving])
+
+
+def add_slopes(builder: Builder, slopes: Affine, columns: Indices, variances: Array) -> Slopes:
+    deviation = np.sqrt(variances)
+    moving = (np.diff(slopes.matrix.indptr) > 0).reshape(-1, len(deviation)) & (deviation > 0)
+    entries = np.flatnonzero(moving)
+    variables = builder.variables(len(entries))
+    standard = slopes[entries].scaled(deviation[entries % len(deviation)])
+    builder.put(builder.constrain(Cone.ZERO, standard, columns), variables, -1.0)
+    return Slopes(
+        builder, np.where(moving, 0.0, slopes.constant.reshape(moving.shape)), moving, variables, deviation
+    )
+
+
+@dataclass(frozen=True)
+class Pieces:
+    builder: Builder
+    levels: Indices  # the columns of a
+    slopes: Slopes
+    active: Mask
+    multiplier_columns: Indices
+    level_rows: Indices
+
+    def multipliers(self, x: Array) -> Array:
+        """λ, K × rows."""
+        multipliers = np.zeros(self.active.shape)
+        multipliers[self.active] = np.maximum(x[self.multiplier_columns], 0)
+        return multipliers
+
+    def weights(self, dual: Array) -> Array:
+        """The pieces' probabilities t, times the term's own multiplier."""
+        return np.maximum(self.builder.dual(dual, self.level_rows), 0)
+
+
+def add_pieces(builder: Builder, term: Term, columns: Indices, active: Mask | None = None) -> Pieces:
+    """Add λ for the support rows that are `active` (default: all), a and z."""
+    if active is None:
+        active = np.ones((term.pieces, len(term.moments.support)), bool)
+    multipliers = builder.nonnegative(int(active.sum()))
+    inputs = np.concatenate([columns, multipliers])
+    level_map, slope_map = dualised(term, active)
+    levels, level_rows = _add_levels(builder, level_map, inputs)
+    slopes = add_slopes(builder, slope_map, inputs, term.moments.covariance.variances)
+    return Pieces(builder, levels, slopes, active, multipliers, level_rows)
+
+
+def add_alike_pieces(builder: Builder, term: Term, columns: Indices) -> Pieces:
+    """The same without λ, for slopes αₖ·w: `slopes` is w alone, and all levels share the variable μᵀw."""
+    assert term.common_slope is not None
+    (common, multiples), moments = term.common_slope, term.moments
+    at_mean = Affine(
+        sp.csr_array((common.matrix.T @ moments.mean)[None]), common.constant[None] @ moments.mean
+    )
+    levels, level_rows = _add_levels(builder, term.levels, columns)
+    builder.put(level_rows, _add_levels(builder, at_mean, columns)[0], -multiples)
+    slopes = add_slopes(builder, common, columns, moments.covariance.variances)
+    inactive = np.zeros((term.pieces, len(moments.support)), bool)
+    return Pieces(builder, levels, slopes, inactive, builder.variables(0), level_rows)
+
+
+def _add_levels(builder: Builder, values: Affine, columns: Indices) -> tuple[Indices, Indices]:
+    """Variables that equal the values, and the rows that say so."""
+    variables = builder.variables(len(values))
+    rows = builder.constrain(Cone.ZERO, values.scaled(-1.0), columns)
+    builder.put(rows, variables)
+    return variables, rows

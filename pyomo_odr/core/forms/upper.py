@@ -1,0 +1,34 @@
+"""The upper SDP: the second moment is limited only along a basis B. At B of full rank it is exact."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.builder import Builder
+from pyomo_odr.core.forms.moment_cones import MomentCones, add_moment_cones
+from pyomo_odr.core.forms.pieces import Pieces, add_pieces
+from pyomo_odr.core.problem import Term
+
+
+@dataclass(frozen=True)
+class UpperForm:
+    pieces: Pieces
+    q: Indices
+    u: Indices
+    cones: MomentCones
+    link_rows: Indices  # K × width, each holding q − Lᵀzₖ − B·uₖ
+
+
+def add_upper_form(builder: Builder, term: Term, columns: Indices, basis: Array) -> UpperForm:
+    """Bound the term's column by the upper SDP at B = `basis`, with q − Lᵀzₖ = B·uₖ."""
+    covariance = term.moments.covariance
+    pieces = add_pieces(builder, term, columns)
+    q, u = builder.variables(covariance.width), builder.variables(term.pieces, basis.shape[1])
+    rows = pieces.slopes.projected(covariance.factor)
+    builder.put(rows, q)
+    for piece_rows, piece_u in zip(rows, u, strict=True):
+        builder.add(piece_rows, -basis, piece_u)
+    cones = add_moment_cones(builder, term.moments, columns[term.column], pieces.levels, q, u)
+    return UpperForm(pieces, q, u, cones, rows)

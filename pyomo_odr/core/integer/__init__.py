@@ -1,5 +1,0 @@
-"""Problems with integer variables, to proven optimality."""
-
-from pyomo_odr.core.integer.driver import solve_integer
-
-__all__ = ["solve_integer"]

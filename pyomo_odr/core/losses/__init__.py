@@ -1,0 +1,1 @@
+"""The kinds of loss, each a `Loss`."""

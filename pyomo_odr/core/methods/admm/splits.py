@@ -1,0 +1,143 @@
+"""How ADMM splits each approximation's bilinear rows, as target = B·coordinates, with multipliers β.
+
+Every matrix here has one column a piece.
+"""
+
+from __future__ import annotations
+
+import abc
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.builder import Builder
+from pyomo_odr.core.directions import extended, with_principal
+from pyomo_odr.core.forms.lower import add_lower_form
+from pyomo_odr.core.forms.pieces import Pieces
+from pyomo_odr.core.forms.transformed import default_dimension
+from pyomo_odr.core.forms.upper import add_upper_form
+from pyomo_odr.core.problem import Term
+from pyomo_odr.core.subspaces import leading_basis
+
+_IMBALANCE = 10.0  # how far the two residuals may differ before ρ doubles or halves
+
+
+class Split(abc.ABC):
+    """One term's state. `write` and `update` alternate, with a solve between them."""
+
+    pieces: Pieces
+
+    def __init__(self, term: Term, rho: float, adapts: bool) -> None:
+        assert term.basis is not None
+        self.term, self.rho, self.adapts = term, rho, adapts
+        self.dimension = term.basis.shape[1]
+        self.frame = term.basis  # B
+        self.multipliers = np.zeros((len(self.frame), term.pieces))  # β
+        self.target = np.zeros_like(self.multipliers)
+
+    @property
+    def basis(self) -> Array:
+        return self.frame[:, : self.dimension]
+
+    @property
+    def fitted(self) -> Array:
+        """Directions that may suit the term's own form better than B does."""
+        return self.basis
+
+    @abc.abstractmethod
+    def write(self, builder: Builder, columns: Indices) -> None:
+        """Add the term's share of the augmented Lagrangian."""
+
+    @abc.abstractmethod
+    def _read(self, x: Array, dual: Array) -> tuple[Array, Array]:
+        """The target and the coordinates at the subproblem's solution."""
+
+    def update(self, x: Array, dual: Array) -> float:
+        """Take the Procrustes and multiplier steps. Return the larger relative residual."""
+        self.target, coordinates = self._read(x, dual)
+        before = self.frame
+        self.frame = procrustes((self.multipliers + self.rho * self.target) @ coordinates.T, before)
+        mismatch = self.target - self.frame @ coordinates
+        self.multipliers = self.multipliers + self.rho * mismatch
+        size = max(float(np.linalg.norm(self.target)), float(np.linalg.norm(coordinates)), 1e-12)
+        primal = float(np.linalg.norm(mismatch) / size)
+        moved = float(np.linalg.norm((self.frame - before) @ coordinates))
+        dual_residual = self.rho * moved / max(float(np.linalg.norm(self.multipliers)), 1e-12)
+        if self.adapts and primal > _IMBALANCE * dual_residual:
+            self.rho *= 2
+        elif self.adapts and dual_residual > _IMBALANCE * primal:
+            self.rho /= 2
+        return max(primal, moved / size)
+
+
+class UpperSplit(Split):
+    """ũₖ = B·uₖ, where ũₖ = q − Lᵀzₖ."""
+
+    def write(self, builder: Builder, columns: Indices) -> None:
+        form = add_upper_form(builder, self.term, columns, self.basis)
+        spare = builder.variables(self.term.pieces, self.frame.shape[1] - self.dimension)
+        for rows, own in zip(form.link_rows, spare, strict=True):
+            builder.add(rows, -self.frame[:, self.dimension :], own)
+        self.pieces, self._coordinates = form.pieces, np.hstack([form.u, spare])
+        self._mismatch = builder.variables(*form.link_rows.shape)
+        builder.put(form.link_rows, self._mismatch, -1.0)
+        builder.add_cost(self._mismatch, self.multipliers.T)
+        builder.add_hessian(self.rho * sp.eye_array(self._mismatch.size), self._mismatch)
+
+    def _read(self, x: Array, dual: Array) -> tuple[Array, Array]:
+        coordinates = x[self._coordinates].T
+        return x[self._mismatch].T + self.frame @ coordinates, coordinates
+
+    @property
+    def fitted(self) -> Array:
+        """The span that B tends to, if the dimension can hold it; B itself otherwise.
+
+        The upper SDP pays at first order for what B still misses of ũ, and without a support is infeasible.
+        """
+        spread = leading_basis(self.target - self.target.mean(axis=1, keepdims=True), tolerance=1e-11)
+        if spread.shape[1] > self.dimension:
+            return self.basis
+        candidates = np.hstack([leading_basis(self.target, tolerance=1e-11), self.basis])
+        return extended(spread, candidates, self.dimension, tolerance=1e-9)
+
+
+class RevisitedSplit(UpperSplit):
+    """ũₖ = B₁·u′ₖ + B₂·u″ₖ, where u″ is free. B₂ fills B up to K columns, and B₁ is the term's basis."""
+
+    def __init__(self, term: Term, rho: float, adapts: bool) -> None:
+        super().__init__(term, rho, adapts)
+        self.frame = with_principal(term.moments.covariance, self.frame, default_dimension(term))
+
+    @property
+    def fitted(self) -> Array:
+        """The directions that carry most of ũ. ADMM moves those to B₂, where they cost nothing."""
+        if self.frame.shape[1] == self.dimension:
+            return self.basis
+        return extended(leading_basis(self.target, self.dimension), self.basis, self.dimension)
+
+
+class LowerSplit(Split):
+    """p̃ₖ = B·pₖ in the dual. Its primal is the lower SDP plus Σ‖Lᵀzₖ − βₖ‖²/2ρ, which is what is solved."""
+
+    def write(self, builder: Builder, columns: Indices) -> None:
+        covariance = self.term.moments.covariance
+        self._form = add_lower_form(builder, self.term, columns, covariance.colour(self.frame))
+        self.pieces = self._form.pieces
+        rows = self.pieces.slopes.projected(covariance.factor)
+        self._slopes = builder.variables(*rows.shape)
+        builder.put(rows, self._slopes)
+        builder.add_cost(self._slopes, -self.multipliers.T / self.rho)
+        builder.add_hessian(sp.eye_array(self._slopes.size) / self.rho, self._slopes)
+
+    def _read(self, x: Array, dual: Array) -> tuple[Array, Array]:
+        shifts = self._form.shifts(dual)
+        return self.frame @ shifts + (x[self._slopes].T - self.multipliers) / self.rho, shifts
+
+
+def procrustes(matrix: Array, previous: Array) -> Array:
+    """The orthonormal B that maximises tr(Bᵀ·matrix); where that leaves a choice, near the previous one."""
+    tie_break = 1e-9 * np.linalg.norm(matrix) or 1.0
+    left, _, right = np.linalg.svd(matrix + tie_break * previous, full_matrices=False)
+    return left @ right

@@ -1,0 +1,140 @@
+"""The two ways to solve a transformed problem: at its present directions, or at the best ones."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from pyomo_odr.core.forms.transformed import dimension_of, is_upper, overstates, understates
+from pyomo_odr.core.methods.approximation.at_point import theoretical_gap, tightened
+from pyomo_odr.core.methods.approximation.choice import (
+    choose_by_admm,
+    choose_by_search,
+    free_terms,
+    prefer_safe_decision,
+    search_declared,
+)
+from pyomo_odr.core.methods.approximation.memory import require_memory_for
+from pyomo_odr.core.methods.approximation.trials import LIMITS, Trials, with_complete_bases
+from pyomo_odr.core.methods.approximation.written import declared, is_one_conic_program, solve_written
+from pyomo_odr.core.outcome import Ending, Outcome
+from pyomo_odr.core.problem import Form, Problem
+from pyomo_odr.core.runtime.run import Run, Stop, ending_of
+from pyomo_odr.core.solve import solve_exactly
+from pyomo_odr.errors import InputError, TooLargeError
+
+UNSOLVABLE = (Ending.INFEASIBLE, Ending.UNBOUNDED)
+
+
+def solve_fixed(problem: Problem, run: Run) -> Outcome:
+    """Solve the model once, as written. The bounds are on its own optimum."""
+    require_memory_for(problem, problem.terms, run)
+    run.check_limits()
+    problem = with_complete_bases(problem)
+    outcome = solve_written(problem, run)
+    if is_one_conic_program(problem):
+        run.record(outcome.lower, outcome.upper, max(map(dimension_of, problem.terms)))
+    if outcome.ending in UNSOLVABLE:
+        return _diagnosed(problem, outcome, run)
+    return _with_theoretical_gap(problem, tightened(problem, outcome, run))
+
+
+def solve_transformed(problem: Problem, run: Run) -> Outcome:
+    """Choose the directions of each `dro.odr_*` form. The bounds are on the declared problem."""
+    method = run.options.method
+    if method == "admm" and problem.integer.any():
+        raise InputError(
+            "method='admm' takes no integer or binary variable, since the paper's ADMM needs a convex "
+            "feasible set. Leave method out, or fix those variables."
+        )
+    free = free_terms(problem)
+    searches = bool(free) and method != "admm"
+    # The search's own solution often fills in an upper form, which then is never built.
+    require_memory_for(problem, [t for t in problem.terms if t.form and not (searches and is_upper(t))], run)
+    trials, exact, limit = Trials(problem, run), None, None
+    try:
+        run.check_limits()
+        if searches:
+            exact = search_declared(trials)
+            if exact.ending in UNSOLVABLE:
+                return exact
+            choose_by_search(trials, exact)
+        else:
+            trials.attempt({}, raising=trials.relaxes, show_progress=True)
+            trials.record()
+        if free and method != "subspace":
+            choose_by_admm(trials)
+        if exact is not None:
+            prefer_safe_decision(trials, exact)
+    except (Stop, KeyboardInterrupt) as stop:
+        limit = ending_of(stop)
+    except TooLargeError as error:
+        if not searches or trials.best is None or trials.best.point is None:
+            raise
+        trials.best = replace(trials.best, message=f"The directions were not improved further. {error}")
+        trials.record()
+    if (
+        limit
+        and exact is not None
+        and exact.point is not None
+        and (trials.best or Outcome(limit)).point is None
+    ):
+        message = "The solve ended before any form was solved, so the terms hold their values as declared."
+        return replace(exact, ending=limit, message=message)
+    return _concluded(trials, limit, is_solvable=searches and math.isfinite(trials.upper - trials.lower))
+
+
+def _concluded(trials: Trials, limit: Ending | None, is_solvable: bool) -> Outcome:
+    problem, run, best = trials.problem, trials.run, trials.best or Outcome(Ending.STALLED)
+    lower, upper = trials.interval
+    if trials.lower == math.inf:
+        return Outcome(Ending.INFEASIBLE, math.inf, math.inf, message=best.message)
+    if limit is None and best.ending in UNSOLVABLE:
+        outcome = _no_bound(problem, best) if is_solvable else _diagnosed(problem, best, run)
+        return outcome if outcome.ending in UNSOLVABLE else replace(outcome, lower=lower, upper=upper)
+    ending = limit or (Ending.SETTLED if best.ending is Ending.OPTIMAL else best.ending)
+    outcome = replace(best, ending=Ending.OPTIMAL if trials.closed else ending, lower=lower, upper=upper)
+    if not trials.holds_search_point:
+        outcome = tightened(problem, outcome, run)
+    outcome, free = _with_theoretical_gap(problem, outcome), free_terms(problem)
+    terms = tuple(replace(found, chosen=index in free) for index, found in enumerate(outcome.terms))
+    return replace(outcome, terms=terms)
+
+
+def _with_theoretical_gap(problem: Problem, outcome: Outcome) -> Outcome:
+    term, *others = problem.terms
+    weight = problem.cost[term.column]
+    if others or term.form is not Form.ODR_LOWER or problem.constrained_terms[0] or not weight > 0:
+        return outcome
+    if outcome.point is None or not outcome.terms[0].variables or outcome.lower == -math.inf:
+        return outcome
+    return replace(outcome, theoretical_gap=weight * theoretical_gap(term, outcome.point, outcome.terms[0]))
+
+
+def _diagnosed(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
+    """Whether an infeasible or unbounded model owes that to the declared problem, or to its directions."""
+    if outcome.ending is Ending.INFEASIBLE and not any(map(overstates, problem.terms)):
+        return outcome
+    exact = solve_exactly(
+        replace(problem, terms=tuple(map(declared, problem.terms))), run.nested(method="auto")
+    )
+    if exact.ending in LIMITS:
+        return Outcome(exact.ending)
+    if exact.ending in (Ending.INFEASIBLE, outcome.ending):
+        return Outcome(exact.ending, exact.lower, exact.upper, message=exact.message)
+    return _no_bound(problem, outcome)
+
+
+def _no_bound(problem: Problem, outcome: Outcome) -> Outcome:
+    infeasible = outcome.ending is Ending.INFEASIBLE
+    culprits = [term for term in problem.terms if (overstates if infeasible else understates)(term)]
+    if not culprits:
+        return Outcome(Ending.STALLED, message="The back end found a ray that the declared problem lacks.")
+    names = ", ".join(f"'{term.name}'" for term in culprits[:3]) + (", ..." if len(culprits) > 3 else "")
+    better = Form.ODR_UPPER if infeasible else Form.ODR_LOWER
+    message = (
+        f"No finite bound comes from these directions: the approximation of {names} has no "
+        f"{'solution' if infeasible else 'finite optimum'} at them, which says nothing against the model as "
+        f"declared. Raise dimension, or let odr_admm choose them after {better.value}."
+    )
+    return Outcome(Ending.NO_BOUND, outcome.lower, outcome.upper, message=message)

@@ -1,0 +1,154 @@
+"""The best directions tried so far, and what all the trials prove of the declared problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.certify.ledger import Bounds
+from pyomo_odr.core.directions import completed
+from pyomo_odr.core.forms.transformed import dimension_of, overstates, understates
+from pyomo_odr.core.methods.approximation.written import is_one_conic_program, solve_written
+from pyomo_odr.core.outcome import Ending, Outcome, Progress, TermOutcome
+from pyomo_odr.core.problem import Form, Problem
+from pyomo_odr.core.runtime.run import Run, Stop
+
+LIMITS = (Ending.TIME_LIMIT, Ending.ITERATION_LIMIT, Ending.INTERRUPTED)
+Bases = Mapping[int, Array]  # by the term's position
+
+
+def at_bases(problem: Problem, bases: Bases) -> Problem:
+    terms = (replace(term, basis=bases.get(index, term.basis)) for index, term in enumerate(problem.terms))
+    return replace(problem, terms=tuple(terms))
+
+
+def with_complete_bases(problem: Problem) -> Problem:
+    return replace(problem, terms=tuple(map(completed, problem.terms)))
+
+
+class Trials:
+    """`problem` stands at the best directions so far, and `best` is its solution there."""
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self.problem, self.run = problem, run
+        self.relaxes = not any(map(overstates, problem.terms))  # its optimum is a lower bound
+        self.is_safe = not any(map(understates, problem.terms))  # its points are feasible, and overpriced
+        self.best: Outcome | None = None
+        self.holds_search_point = False  # whether `best` came from the search, with no solve of the model
+        self.lower, self.upper = -math.inf, math.inf  # proven of the declared problem
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Proven bounds, widened to hold the model's own value: they meet only if that is right too."""
+        lower, upper, best = min(self.lower, self.upper), self.upper, self.best
+        if best is None:
+            return lower, upper
+        if best.ending in (Ending.OPTIMAL, Ending.INFEASIBLE, Ending.UNBOUNDED):
+            below = best.upper if self.is_safe else best.lower
+            above = best.lower if self.relaxes else best.upper
+            return min(lower, below), max(upper, above)
+        if best.point is not None:
+            upper = max(upper, self.problem.objective(best.point))
+        return lower, upper
+
+    @property
+    def closed(self) -> bool:
+        return self.best is not None and self.best.point is not None and self.run.closed(*self.interval)
+
+    @property
+    def decided(self) -> bool:
+        """Whether other directions cannot do better."""
+        return self.closed or self.lower == math.inf or self.upper == -math.inf
+
+    def attempt(self, bases: Bases, raising: bool, show_progress: bool = False) -> Outcome:
+        """Solve at these bases, and keep them if they raise (or else lower) the model's value."""
+        problem = with_complete_bases(at_bases(self.problem, bases))
+        loud = show_progress and not is_one_conic_program(problem)
+        outcome = solve_written(problem, self.subrun(self.relaxes, self.is_safe) if loud else self.subrun())
+        if self.is_safe and is_one_conic_program(problem) and outcome.upper < self.upper:
+            outcome = self._confirmed(outcome)
+        self._offer(problem, outcome, raising)
+        if outcome.ending in LIMITS:
+            raise Stop(outcome.ending)
+        return outcome
+
+    def _offer(self, problem: Problem, outcome: Outcome, raising: bool) -> None:
+        """Take in a solution of the model at the bases of `problem`."""
+        if self.relaxes and outcome.ending is Ending.INFEASIBLE and self.upper < math.inf:
+            # A point in hand outweighs a solver's word.
+            outcome = Outcome(Ending.STALLED, message="A solver took a feasible relaxation for infeasible.")
+        if self.relaxes:
+            self.lower = max(self.lower, outcome.lower)
+        if self.is_safe and outcome.point is not None:
+            self.upper = min(self.upper, outcome.upper)
+        if self.best is None or self._merit(outcome, raising) > self._merit(self.best, raising):
+            self.problem, self.best, self.holds_search_point = problem, outcome, False
+        if outcome.point is not None and not (self.is_safe and outcome.upper < math.inf):
+            self.certify(outcome.point, outcome.terms)
+
+    def certify(self, point: Array, found: tuple[TermOutcome, ...]) -> None:
+        """An upper bound from any point, by the exact value of each term at its support multipliers."""
+        if not self.run.closed(self.lower, self.upper):
+            bounds = Bounds(self.problem, self.run)
+            bounds.try_point(point, _multipliers(found))
+            self.upper = min(self.upper, bounds.upper)
+
+    def bound_below(self, bases: Bases) -> None:
+        """A lower bound from the lower SDP at the same directions."""
+        problem = with_complete_bases(at_bases(self.problem, bases))
+        terms = tuple(replace(t, form=Form.ODR_LOWER) if overstates(t) else t for t in problem.terms)
+        outcome = solve_written(replace(problem, terms=terms), self.subrun())
+        if outcome.lower < math.inf or self.upper == math.inf:
+            self.lower = max(self.lower, outcome.lower)
+        if outcome.ending in LIMITS:
+            raise Stop(outcome.ending)
+
+    def record(self) -> None:
+        """End an iteration. The solve at the final directions belongs to the last one allowed."""
+        history = self.run.history
+        if history and len(history) == self.run.options.max_iterations:
+            history.pop()
+        dimensions = [dimension_of(term) for term in self.problem.terms if term.form]
+        self.run.record(*self.interval, max(dimensions))
+
+    def subrun(self, shows_lower: bool | None = None, shows_upper: bool = False) -> Run:
+        """A run for a subproblem. Given the sides of its progress to show, its iterations count as ours."""
+        run, most = self.run, self.run.options.max_iterations
+        on_progress: Callable[[Progress], None] | None = None
+        if shows_lower is not None:
+
+            def on_progress(step: Progress) -> None:
+                lower = step.lower / run.unit if shows_lower else -math.inf
+                run.record(lower, step.upper / run.unit if shows_upper else math.inf, step.dimension)
+
+        return run.nested(
+            method="auto",
+            # Two branch-and-bound searches may each give one side of the interval.
+            rel_gap=run.options.rel_gap / (2 if self.problem.integer.any() else 1),
+            on_progress=on_progress,
+            max_iterations=None if most is None or on_progress is None else most - len(run.history),
+        )
+
+    def _confirmed(self, outcome: Outcome) -> Outcome:
+        """A large form adds up the solver's residuals, so its value can fall short of its point's cost."""
+        if outcome.point is None:
+            return outcome
+        checked = Bounds(self.problem, self.run).try_point(outcome.point, _multipliers(outcome.terms))
+        if checked is None:
+            return outcome
+        return replace(outcome, upper=max(outcome.upper, self.problem.objective(checked.point)))
+
+    def _merit(self, outcome: Outcome, raising: bool) -> tuple[int, float]:
+        if outcome.ending is Ending.INFEASIBLE and self.relaxes:
+            return 3, 0.0
+        if outcome.point is None:
+            return 0, float(outcome.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED))
+        if outcome.ending is not Ending.OPTIMAL:
+            return 1, 0.0
+        return 2, outcome.lower if raising else -outcome.upper
+
+
+def _multipliers(found: tuple[TermOutcome, ...]) -> list[Array]:
+    return [term.multipliers for term in found if term.multipliers is not None]

@@ -1,0 +1,171 @@
+"""Outer approximation: a MILP proposes integers, and a continuous solve there answers with cuts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array, Status
+from pyomo_odr.core.affine import Affine
+from pyomo_odr.core.methods.integer.highs import solve_with_highs
+from pyomo_odr.core.methods.integer.master import Master
+from pyomo_odr.core.methods.integer.milp import Milp, MilpSolution
+from pyomo_odr.core.methods.integer.regions import Region
+from pyomo_odr.core.outcome import Ending
+from pyomo_odr.core.runtime.run import Stop
+
+_PRUNING_ERROR = 1e-6  # what a MILP solver's tolerances may add to its bound
+_PATIENCE = 200  # rounds in a row that may bring the end no nearer
+_FAILURES = 10  # assignments that may stay unresolved
+_POOL = 5  # points of one MILP that are visited
+_FIRST_NODES = 1000  # a MILP that needs more gets fresh cuts first, and the solver's heuristics
+_ROOT_WORK = 300  # what a MILP costs before it branches, in nodes
+_LARGEST_UNIT = 128  # of an integer, beside continuous variables of about 1
+
+
+class OuterApproximation:
+    """Exact cuts never let an assignment return. One that does, by rounding or a failure, is excluded."""
+
+    def __init__(self, master: Master) -> None:
+        self.master, self.incumbent, self.run = master, master.incumbent, master.run
+        problem = master.problem
+        self.integers = np.flatnonzero(problem.integer)
+        self.regions = [Region(problem.lower[self.integers], problem.upper[self.integers], -math.inf)]
+        self.solver = self.run.options.milp or solve_with_highs
+        self.closed_bounds: list[float] = []  # of the excluded assignments and the regions given up
+        self.work = 0  # of the MILPs so far, in nodes
+        self._finite = np.isfinite(self.regions[0].upper - self.regions[0].lower).all()
+        self._idle = 0
+        self._nodes = _FIRST_NODES
+
+    @property
+    def exhausted(self) -> bool:
+        cutoff = self.incumbent.cutoff
+        failures = sum(bound < cutoff for bound in self.closed_bounds)
+        return all(r.bound >= cutoff for r in self.regions) or self._idle > _PATIENCE or failures > _FAILURES
+
+    def step(self) -> None:
+        incumbent, before = self.incumbent, self._progress()
+        region = min(self.regions, key=lambda each: each.bound)
+        seconds = self._seconds_for_milp()
+        deadline = math.inf if seconds is None else self.run.seconds + seconds
+        solution = self._solve(region, seconds)
+        self.work += _ROOT_WORK + solution.nodes
+        region.bound = max(region.bound, solution.bound, incumbent.lower)
+        self._offer_lower()
+        if solution.interrupted or self.run.seconds >= deadline:
+            self._salvage(solution)
+            raise Stop(Ending.INTERRUPTED if solution.interrupted else Ending.TIME_LIMIT)
+        if region.bound < incumbent.cutoff:
+            self._learn(region, solution)
+        self._offer_lower()
+        self._idle = self._idle + 1 if self._progress() == before else 0
+
+    def _progress(self) -> tuple[float, float, int]:
+        """What cannot change for ever: the bounds once the lower is finite, and a finite count of visits."""
+        lower, upper = self.incumbent.lower, self.incumbent.upper
+        return lower, upper if lower > -math.inf else 0.0, len(self.master.visited) if self._finite else 0
+
+    def _seconds_for_milp(self) -> float | None:
+        """Some time is kept back for a continuous solve at the MILP's last point."""
+        left = self.run.seconds_left
+        return None if left is None else max(left - min(left / 2, 2 * self.master.longest_visit), 0.0)
+
+    def _offer_lower(self) -> None:
+        self.incumbent.offer_lower(min([region.bound for region in self.regions] + self.closed_bounds))
+
+    def _assignment(self, point: Array) -> Array:
+        return np.round(point[self.integers])
+
+    def _take(self, point: Array) -> bool:
+        return self.master.linear and self.incumbent.offer_point(point)
+
+    def _salvage(self, solution: MilpSolution) -> None:
+        """After Ctrl-C, the user waits for more solves only if there is no point yet."""
+        if not solution.points or self._take(solution.points[0]):
+            return
+        best, poorest = self._assignment(solution.points[0]), self._assignment(solution.points[-1])
+        if not solution.interrupted or self.incumbent.upper == math.inf:
+            self.incumbent.salvage(best)
+        if self.incumbent.upper == math.inf and (poorest != best).any():
+            self.incumbent.salvage(poorest)
+
+    def _learn(self, region: Region, solution: MilpSolution) -> None:
+        known = len(self.master.visited)
+        if solution.points:
+            self._visit_points(region, solution)
+        if solution.status is Status.LIMIT:
+            self._nodes *= 2 if len(self.master.visited) > known else 8
+        elif not solution.points:
+            self.incumbent.message = f"The MILP solver gave neither a point nor a proof ({solution.message})."
+            self.regions.remove(region)
+            self.closed_bounds.append(region.bound)
+
+    def _visit_points(self, region: Region, solution: MilpSolution) -> None:
+        incumbent, best = self.incumbent, solution.points[0]
+        if self._take(best) and region.bound >= incumbent.cutoff:
+            return
+        assignment = self._assignment(best)
+        if self.master.has_visited(assignment):
+            self.closed_bounds.append(max(region.bound, self.master.visit(assignment)))
+            self.regions += region.exclude(assignment)
+        self.master.polyhedron.separate(best)
+        self.master.visit(assignment)
+        linear = self.master.polyhedron.linear
+        for point in solution.points[1:_POOL]:
+            if max(region.bound, linear.objective(point)) < incumbent.cutoff:
+                self.master.visit(self._assignment(point))
+        if incumbent.upper == math.inf:  # the poorest point is the likeliest to have room to spare
+            self.master.visit(self._assignment(solution.points[-1]))
+
+    def _solve(self, region: Region, seconds: float | None) -> MilpSolution:
+        """The region's MILP, with its bound in the problem's units."""
+        incumbent, linear = self.incumbent, self.master.polyhedron.linear
+        known = [abs(value) for value in (incumbent.lower, incumbent.upper) if math.isfinite(value)]
+        allowed = self.run.allowed_gap(min(known, default=0.0))
+        # Solvers prune by absolute tolerances, so the gap must be large beside them.
+        factor = float(np.clip(1e-3 / max(allowed, 1e-300), 1.0, 1e4))
+        lower, upper = linear.lower.copy(), linear.upper.copy()
+        lower[self.integers], upper[self.integers] = region.lower, region.upper
+        cutoff = incumbent.cutoff
+        milp = Milp(
+            factor * linear.cost,
+            lower,
+            upper,
+            linear.integer,
+            linear.equalities,
+            Affine.stack(linear.inequalities, *self.master.polyhedron.cuts, *self._exclusions(region)),
+            cutoff=factor * (cutoff - linear.offset) + 2 * _PRUNING_ERROR,
+            abs_gap=factor * allowed / 4,
+            time_limit=seconds,
+            node_limit=self._nodes,
+            heuristics=self.master.linear or self._nodes > _FIRST_NODES,
+        )
+        solution = self._ask(milp)
+        if solution.status in (Status.UNBOUNDED, Status.FAILED) and not solution.points:
+            # It lacks cuts, or else is infeasible: any point will tell.
+            any_point = replace(
+                milp, cost=0 * milp.cost, cutoff=math.inf, time_limit=self._seconds_for_milp()
+            )
+            solution = self._ask(any_point)
+            if solution.status is not Status.INFEASIBLE:
+                return replace(solution, bound=-math.inf)
+        bound = math.inf if solution.status is Status.INFEASIBLE else solution.bound
+        return replace(solution, bound=min((bound - _PRUNING_ERROR) / factor + linear.offset, cutoff))
+
+    def _ask(self, milp: Milp) -> MilpSolution:
+        """A solver would take the tiny coefficients of very large integers for 0, so magnify the rest."""
+        factor = max(self.master.units.max() / _LARGEST_UNIT, 1.0)
+        solution = self.solver(milp.magnified(factor))
+        points = tuple(np.where(milp.integer, point, point / factor) for point in solution.points)
+        return replace(solution, bound=solution.bound / factor, points=points)
+
+    def _exclusions(self, region: Region) -> list[Affine]:
+        shape = 1, self.master.polyhedron.width
+        return [
+            Affine(sp.csr_array((signs, self.integers, [0, len(signs)]), shape), np.array([-least]))
+            for signs, least in region.exclusions
+        ]

@@ -1,0 +1,72 @@
+"""The continuous problems that an integer problem gives rise to."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Affine, entries_of, rescaled
+from pyomo_odr.core.problem import Problem
+
+
+def natural_units(problem: Problem) -> Array:
+    """A typical size for each integer variable that counts in hundreds or more, and 1 for any other column.
+
+    Scaling has to leave integers in their own units, so one that counts in millions has tiny coefficients.
+    """
+    parts = [problem.equalities, problem.inequalities, *problem.second_order, *problem.psd]
+    for term in problem.terms:
+        deviations = np.tile(np.sqrt(term.moments.covariance.variances), term.pieces)
+        parts += [term.nominal, term.slopes.scaled(deviations)]
+    largest = np.zeros(problem.size)
+    for rows in parts:
+        np.maximum.at(largest, rows.matrix.indices, np.abs(rows.matrix.data))
+    reach = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
+    units = np.minimum(1 / np.where(largest > 0, largest, 1.0), reach)
+    return np.exp2(np.round(np.log2(np.where(problem.integer & (units >= 100), units, 1.0))))
+
+
+def relaxed_in(problem: Problem, units: Array) -> Problem:
+    """The continuous relaxation, over the variables divided by their units."""
+    return replace(
+        problem.mapped(lambda rows: rows.scaled(1.0, units)),
+        cost=problem.cost * units,
+        hessian=None if problem.hessian is None else rescaled(problem.hessian, units, units),
+        lower=problem.lower / units,
+        upper=problem.upper / units,
+        integer=np.zeros(problem.size, bool),
+    )
+
+
+def fixed_at(problem: Problem, assignment: Array) -> Problem:
+    return within(problem, assignment, assignment)
+
+
+def within(problem: Problem, least: Array, most: Array) -> Problem:
+    """Bound the integers, and fix each variable that a row then holds at a bound, as x ≤ M·0 does."""
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    lower[problem.integer], upper[problem.integer] = least, most
+    rows = Affine.stack(problem.inequalities, problem.equalities, problem.equalities.scaled(-1.0))
+    row, column, value = entries_of(rows.matrix)
+    row, column, value = row[value != 0], column[value != 0], value[value != 0]
+    for _ in range(3):
+        best = np.where(value > 0, upper[column], lower[column])
+        forcing = np.bincount(row, value * best, len(rows)) + rows.constant <= 0
+        held = forcing[row] & (lower < upper)[column]
+        if not held.any():
+            break
+        lower[column[held]] = upper[column[held]] = best[held]
+    return replace(problem, lower=lower, upper=upper)
+
+
+def total_violation(problem: Problem) -> Problem:
+    """Minimise the sum of the amounts by which rows that hold a term fall short, so that each gets a cut."""
+    rows, weights = problem.inequalities, problem.term_weights
+    held = np.flatnonzero(weights)
+    slack = sp.csr_array((weights[held], (held, np.arange(len(held)))), (len(rows), len(held)))
+    relaxed = problem.without_objective().widened(len(held))
+    relaxed.cost[problem.size :], relaxed.lower[problem.size :] = 1.0, 0.0
+    return replace(relaxed, inequalities=Affine(sp.hstack([rows.matrix, slack], format="csr"), rows.constant))

@@ -1,0 +1,107 @@
+"""A group's curved equations at one iterate: what they ask of a Newton step, and how far it may go."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.methods.interior.cells import CellVector, Linearisation
+from pyomo_odr.core.methods.interior.cones import ScaledPair
+from pyomo_odr.core.methods.interior.iterate import GroupIterate
+
+
+@dataclass(frozen=True, eq=False)
+class Aim:
+    right: CellVector
+    sums: list[Array]  # of the scaled steps of each block and its dual, to first order
+    square: Array  # the ΔΞᵀΣΔΞ that is allowed for
+
+
+@dataclass(frozen=True, eq=False)
+class GroupDirection:
+    cones: list[tuple[Array, Array]]  # the scaled steps of each block and its dual, to first order
+    placement: Array  # ΔΞ
+    square: Array  # ΔΞᵀΣΔΞ
+    metric: Array  # ΔH
+    growth: Array  # Δω/ω
+    shrinkage: tuple[float, float]  # the inverses of the longest primal and dual steps
+
+
+class GroupStep:
+    def __init__(self, at: GroupIterate, primal: Array, place: Indices) -> None:
+        self.at, group = at, at.group
+        self.pairs = [ScaledPair(*pair) for pair in zip(at.primals, at.duals, strict=True)]
+        self.misfit = group.slopes(primal).reshape(group.shape) - 2 * at.placement @ at.metric
+        self._ends = np.cumsum([pair.size for pair in self.pairs])
+        rows = np.hstack([block.rows for block in group.blocks])
+        diagonals, congruences, first = np.zeros((len(rows), self._ends[-1], rows.shape[1])), [], 0
+        for pair, block, end in zip(self.pairs, group.blocks, self._ends, strict=True):
+            order = len(block.mixing)
+            diagonals[:, end - pair.size : end, first : first + order] = -block.gamma * pair.diagonals()
+            congruences.append(pair.congruences(block.mixing))
+            first += order
+        self._mixings = [
+            pair.scaled_columns(b.mixing) for pair, b in zip(self.pairs, group.blocks, strict=True)
+        ]
+        self.linearisation = Linearisation(
+            at.correlation,
+            2 * at.metric / at.prices,
+            at.placement,
+            at.displacement,
+            at.gram,
+            place[group.total_rows],
+            place[rows],
+            np.concatenate(congruences, axis=1),
+            diagonals,
+        )
+
+    def aim(self, target: float, predicted: GroupDirection | None) -> Aim:
+        at, misfit = self.at, self.misfit
+        square = np.zeros_like(at.metric) if predicted is None else predicted.square
+        if predicted is not None:
+            change = predicted.metric - predicted.growth * at.metric
+            misfit = (1 - predicted.growth) * misfit - 2 * predicted.placement @ change
+        sums = []
+        for index, (pair, mixing) in enumerate(zip(self.pairs, self._mixings, strict=True)):
+            total = pair.step_sum(
+                target * at.group.weight, None if predicted is None else predicted.cones[index]
+            )
+            sums.append(total + mixing @ (at.prices * square) @ mixing.mT)
+        cones = np.concatenate(
+            [pair.pack(total) for pair, total in zip(self.pairs, sums, strict=True)], axis=1
+        )
+        return Aim(CellVector(np.zeros(at.group.shape), -misfit, cones), sums, square)
+
+    def direction(self, aim: Aim, solution: CellVector, multiplier_steps: Array) -> GroupDirection:
+        """ΔΞ comes from the stress, so that any error falls on Z = 2ΞH, where it costs only its square."""
+        at = self.at
+        growth = multiplier_steps[at.group.total_rows, None, None] / at.prices
+        displacement = solution.stress / at.prices - growth * at.displacement
+        placement = at.correlation.preimage(displacement)
+        square = placement.mT @ displacement
+        square = (square + square.mT) / 2
+        values, vectors = np.linalg.eigh(at.prices * square)
+        root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        cones, primal, dual = [], 0.0, 0.0
+        packed = np.split(solution.cones, self._ends[:-1], axis=1)
+        for pair, mixing, part, total in zip(self.pairs, self._mixings, packed, aim.sums, strict=True):
+            step = pair.unpack(part)
+            cones.append((step, total - step))
+            primal = max(primal, pair.shrinkage(step))
+            dual = max(dual, pair.curved_shrinkage(total - step, mixing @ root, growth))
+        metric = np.einsum("tj,tjkl->tkl", solution.cones, self.linearisation.congruences)
+        return GroupDirection(cones, placement, square, metric, growth, (primal, dual))
+
+    def moved(self, along: GroupDirection, primal: float, dual: float, multipliers: Array) -> GroupIterate:
+        """ωΞ moves linearly, as the multipliers do, so that the Lagrangian's gradient does too."""
+        at = self.at
+        blocks = zip(self.pairs, along.cones, at.primals, strict=True)
+        return replace(
+            at,
+            primals=[old + primal * pair.primal(steps[0]) for pair, steps, old in blocks],
+            multipliers=multipliers,
+            placement=at.placement + dual / (1 + dual * along.growth) * along.placement,
+        )

@@ -1,0 +1,100 @@
+"""A primal-dual point of the exact form, and its residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.methods.interior.cones import diagonal_matrices
+from pyomo_odr.core.methods.interior.correlation import Correlation
+from pyomo_odr.core.methods.interior.model import Group, Model
+
+
+@dataclass(frozen=True, eq=False)
+class GroupIterate:
+    group: Group
+    correlation: Correlation
+    primals: list[Array]  # Y, and η as a matrix of order 1
+    multipliers: Array  # of all the model's rows
+    placement: Array  # Ξ
+
+    @cached_property
+    def prices(self) -> Array:
+        """ω."""
+        return self.multipliers[self.group.total_rows, None, None]
+
+    @cached_property
+    def metric(self) -> Array:
+        """H."""
+        pairs = zip(self.group.blocks, self.primals, strict=True)
+        return np.sum([block.mixing.T @ primal @ block.mixing for block, primal in pairs], axis=0)
+
+    @cached_property
+    def displacement(self) -> Array:
+        return np.ascontiguousarray(self.correlation.times(self.placement))
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.placement.mT @ self.displacement
+
+    @cached_property
+    def duals(self) -> list[Array]:
+        """What the moment conditions leave unused: γ₂·diag(t) − PᵀP and γ₁ − ‖P·1‖², times ω."""
+        used = self.prices * self.gram
+        return [
+            block.gamma * diagonal_matrices(self.multipliers[block.rows])
+            - block.mixing @ used @ block.mixing.T
+            for block in self.group.blocks
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    model: Model
+    primal: Array  # u
+    slacks: Array  # of the inequalities
+    multipliers: Array  # of all rows
+    groups: list[GroupIterate]
+
+    @property
+    def prices(self) -> Array:
+        """The multipliers of the inequalities."""
+        return self.multipliers[self.model.equalities :]
+
+    @cached_property
+    def complementarity(self) -> float:
+        products = (
+            np.vdot(*pair) for each in self.groups for pair in zip(each.primals, each.duals, strict=True)
+        )
+        return float(self.slacks @ self.prices + sum(products))
+
+    @cached_property
+    def infeasibility(self) -> float:
+        """About how far the residuals move the objective."""
+        return float(
+            np.abs(self.gradient) @ np.abs(self.primal) + np.abs(self.row_residual) @ np.abs(self.multipliers)
+        )
+
+    @cached_property
+    def row_residual(self) -> Array:
+        residual = self.model.rows(self.primal)
+        residual[self.model.equalities :] -= self.slacks
+        for each in self.groups:
+            for block, primal in zip(each.group.blocks, each.primals, strict=True):
+                residual[block.rows] -= block.gamma * primal.diagonal(axis1=1, axis2=2)
+            residual[each.group.total_rows] -= (each.metric * each.gram).sum(axis=(1, 2))
+        return residual
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Of the Lagrangian, in u."""
+        model = self.model
+        gradient = model.cost - model.transposed @ self.multipliers
+        if model.hessian is not None:
+            gradient += model.hessian @ self.primal
+        for each in self.groups:
+            gradient += each.group.transposed @ (each.prices * each.displacement).ravel()
+        return gradient

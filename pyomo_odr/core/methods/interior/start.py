@@ -1,0 +1,61 @@
+"""A first iterate: well inside the cones, with every product of a slack and its multiplier in proportion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.methods.interior.cones import diagonal_matrices
+from pyomo_odr.core.methods.interior.correlation import Correlation
+from pyomo_odr.core.methods.interior.iterate import GroupIterate, Iterate
+from pyomo_odr.core.methods.interior.model import Model
+
+
+def first_iterate(model: Model, correlations: Sequence[Correlation], point: Array) -> Iterate:
+    """Start near the point, which also tells the size of the variables."""
+    problem, first = model.problem, model.equalities
+    columns = np.array([term.column for term in problem.terms])
+    decisions = np.abs(np.delete(point, columns))
+    room = max(decisions.mean(), 1e-3) if decisions.any() else 1.0
+    push = np.minimum(room, (problem.upper - problem.lower) / 4)
+    primal = np.zeros(model.size)
+    primal[: problem.size] = np.clip(point, problem.lower + push, problem.upper - push)
+
+    spread = 0.0
+    for group, correlation in zip(model.groups, correlations, strict=True):
+        slopes = group.slopes(primal).reshape(group.shape)
+        variances = np.abs((slopes * correlation.times(slopes)).sum(axis=(1, 2)))
+        spread += np.sqrt(variances / group.level_rows.shape[1]).sum()
+    product = max(room / 10, spread / len(model.weights))
+
+    multipliers, groups = np.zeros(len(model.rows)), []
+    for group, correlation in zip(model.groups, correlations, strict=True):
+        prices = np.maximum(problem.cost[columns[group.members]], 1 / len(columns))
+        shares = prices[:, None] / group.level_rows.shape[1]
+        multipliers[group.total_rows], multipliers[group.level_rows] = prices, shares
+        primal[group.multipliers] = (
+            model.support_weight * product / (shares[:, None] * np.maximum(group.moments.support.slack, 0.5))
+        )
+        duals = [block.gamma * diagonal_matrices(multipliers[block.rows]) for block in group.blocks]
+        primals = [group.weight * product * np.linalg.inv(dual) for dual in duals]
+        levels = -model.rows(primal)[group.level_rows]
+        totals = levels.max(axis=1) + group.weight * product / shares[:, 0]
+        primals[0] = diagonal_matrices((totals[:, None] - levels) / group.blocks[0].gamma)
+        primal[group.totals] = totals
+        primal[columns[group.members]] = totals + len(group.blocks) * group.weight * product / prices
+        groups.append(GroupIterate(group, correlation, primals, multipliers, np.zeros(group.shape)))
+
+    values = model.rows(primal)[first:]
+    slacks = np.where(model.folded_rows[first:] & (values > 0), values, np.maximum(np.abs(values), room))
+    for group in model.groups:
+        slacks[group.total_rows - first] = group.weight * product / multipliers[group.total_rows]
+    multipliers[first:] = model.weights * product / slacks
+    if problem.constrained_terms.any():
+        # The start breaks these rows widely, and at low prices they would look slack for too long.
+        holding = abs(model.rows.matrix[first : first + len(problem.inequalities)][:, columns]).sum(axis=1)
+        rows = np.flatnonzero(holding)
+        multipliers[first + rows] = np.maximum(multipliers[first + rows], 1 / len(columns) / holding[rows])
+        multipliers *= 10
+    return Iterate(model, primal, slacks, multipliers, groups)

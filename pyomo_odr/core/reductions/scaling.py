@@ -1,0 +1,261 @@
+"""Rescale a problem so that its answer does not depend on the user's units.
+
+Columns and rows are balanced by least squares on the logarithms of the coefficients (Curtis and Reid,
+1972), which gives the same result for any units. That leaves one factor free in each connected part of
+the model, which its right-hand sides and bounds then set.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, cg
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of, rescaled
+from pyomo_odr.core.outcome import Duals, Outcome
+from pyomo_odr.core.problem import Problem, Term
+from pyomo_odr.core.reductions.cone_balance import Sizes, balance_cones
+
+TOKEN_BOUND, TOKEN_ROW = 1e-4, 1e-8  # the largest that may stand for 0, on one variable and on several
+TOKEN_DISTANCE = 13  # powers of two
+LEEWAY = 2  # powers of two by which a part's size may exceed its tightest limits
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The user's v is `columns` times the scaled one, and the user's objective is `unit` times its own."""
+
+    problem: Problem
+    columns: Array
+    equalities: Array
+    inequalities: Array
+    unit: float
+
+    def restore(self, outcome: Outcome) -> Outcome:
+        """The outcome in the user's units. A term's multipliers and variables all scale with its value."""
+        duals, gap = outcome.duals, outcome.theoretical_gap
+        if duals is not None:
+            duals = Duals(
+                duals.equalities * self.equalities * self.unit,
+                duals.inequalities * self.inequalities * self.unit,
+            )
+        terms = []
+        for term, found in zip(self.problem.terms, outcome.terms, strict=False):
+            size = self.columns[term.column]
+            multipliers = None if found.multipliers is None else found.multipliers * size
+            variables = {name: value * size for name, value in found.variables.items()}
+            terms.append(replace(found, multipliers=multipliers, variables=variables))
+        return replace(
+            outcome,
+            lower=outcome.lower * self.unit,
+            upper=outcome.upper * self.unit,
+            point=None if outcome.point is None else outcome.point * self.columns,
+            duals=duals,
+            terms=tuple(terms),
+            theoretical_gap=None if gap is None else gap * self.unit,
+        )
+
+
+def scale(problem: Problem) -> Scaling:
+    """Integer columns keep their units. Every factor is a power of two, so no digit is lost."""
+    problem = balance_cones(problem, _size_inequalities)
+    rows = _Magnitudes(problem)
+    row_logs, column_logs = _balance(rows.row, rows.column, rows.logs, rows.count, problem.size)
+    shift = np.nan_to_num(_anchor(problem, rows, row_logs, column_logs)[0])
+    row_factors = np.exp2(np.round(row_logs - shift[: rows.count]))
+    columns = np.where(problem.integer, 1.0, np.exp2(np.round(column_logs + shift[rows.count :])))
+
+    equalities, inequalities, cones, terms, _ = np.split(row_factors, rows.ends)
+    columns[[term.column for term in problem.terms]] = 1 / terms
+    hessian = None if problem.hessian is None else rescaled(problem.hessian, columns, columns)
+    sizes = (
+        np.abs(problem.cost * columns)[~problem.integer]
+        if problem.cost[~problem.integer].any()
+        else np.abs(problem.cost)
+    )
+    unit = max(sizes.max(initial=0), 0.0 if hessian is None else _typical(hessian.diagonal()))
+    unit = float(np.exp2(np.round(np.log2(unit)))) if unit else 1.0
+
+    user_cones = [
+        c.scaled(f, columns) for c, f in zip(problem.second_order + problem.psd, cones, strict=True)
+    ]
+    scaled = replace(
+        problem,
+        cost=problem.cost * columns / unit,
+        hessian=None if hessian is None else hessian / unit,
+        offset=problem.offset / unit,
+        start=None if problem.start is None else problem.start / columns,
+        lower=problem.lower / columns,
+        upper=problem.upper / columns,
+        equalities=problem.equalities.scaled(equalities, columns),
+        inequalities=problem.inequalities.scaled(inequalities, columns),
+        second_order=tuple(user_cones[: len(problem.second_order)]),
+        psd=tuple(user_cones[len(problem.second_order) :]),
+        terms=tuple(
+            replace(
+                term,
+                levels=term.levels.scaled(f, columns),
+                slopes=term.slopes.scaled(f, columns),
+                unit=term.unit / f,
+            )
+            for term, f in zip(problem.terms, terms, strict=True)
+        ),
+    )
+    return Scaling(scaled, columns, equalities, inequalities, unit)
+
+
+def _size_inequalities(problem: Problem) -> Sizes:
+    rows = _Magnitudes(problem)
+    row_logs, column_logs = _balance(rows.row, rows.column, rows.logs, rows.count, problem.size)
+    shift, forced, part = _anchor(problem, rows, row_logs, column_logs)
+    own = slice(rows.ends[0], rows.ends[1])
+    return Sizes(shift[own] - row_logs[own], forced[own], part[own])
+
+
+def _typical(sizes: Array) -> float:
+    return float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0.0
+
+
+class _Magnitudes:
+    """One row of absolute coefficients for each constraint, cone and term, and one for the objective."""
+
+    def __init__(self, problem: Problem) -> None:
+        cones = problem.second_order + problem.psd
+        parts = [problem.equalities, problem.inequalities]
+        parts += [_row(_largest(cone), np.abs(cone.constant).max()) for cone in cones]
+        parts += [_term_row(term) for term in problem.terms]
+        parts.append(_row(problem.cost, 0.0))
+        whole = Affine.stack(*parts)
+        row, column, value = entries_of(whole.matrix)
+        self.row, self.column = row[value != 0], column[value != 0]
+        self.logs = np.log2(np.abs(value[value != 0]))
+        self.count, self.constant = len(whole), whole.constant
+        self.ends = np.cumsum([len(parts[0]), len(parts[1]), len(cones), len(problem.terms)])
+        # A constant that keeps the origin out sets a size; any other may be a limit that never binds.
+        self.forcing = np.ones(self.count, bool)
+        self.forcing[self.ends[0] : self.ends[1]] = problem.inequalities.constant < 0
+        self.forcing[self.ends[1] : self.ends[2]] = False
+        # A term's constant always counts, but in a constraint that the origin meets it may be loose too.
+        self.doubtful = np.zeros(self.count, bool)
+        self.doubtful[self.ends[2] : self.ends[3]] = [
+            problem.cost[term.column] == 0 and term.nominal.constant.max() <= 0 for term in problem.terms
+        ]
+
+
+def _row(coefficients: Array, constant: float) -> Affine:
+    return Affine(sp.csr_array(coefficients[None]), np.array([constant]))
+
+
+def _largest(rows: Affine) -> Array:
+    largest = np.zeros(rows.matrix.shape[1])
+    np.maximum.at(largest, rows.matrix.indices, np.abs(rows.matrix.data))
+    return largest
+
+
+def _term_row(term: Term) -> Affine:
+    """What a unit of each variable does to the term's value, on average over the pieces it enters."""
+    spread = term.slopes.scaled(np.tile(np.sqrt(term.moments.covariance.variances), term.pieces))
+    sizes = np.maximum(_largest(term.nominal), _largest(spread))
+    constant = max(np.ptp(term.nominal.constant), np.abs(spread.constant).max())
+    if term.threshold is not None:  # the tail's 1/ε inflates the pieces, not the value
+        inflation = max(1.0, sizes[term.threshold]) ** 0.5
+        sizes, constant = sizes / inflation, constant / inflation
+    sizes[term.column] = 1.0
+    return _row(
+        sizes, constant or (0.0 if np.count_nonzero(sizes) > 1 else np.abs(term.nominal.constant).max())
+    )
+
+
+def _balance(row: Indices, column: Indices, logs: Array, height: int, width: int) -> tuple[Array, Array]:
+    """Logarithms of row and column factors that bring the entries near 1, and none far above it."""
+    node = height + column
+    shifts, weights = np.zeros(height + width), np.ones(len(logs))
+    for _ in range(3):  # reweighted, so that a stray 1e-17 does not drag its row and column along
+        shifts = _least_squares(row, node, logs, weights, shifts)
+        errors = logs + shifts[row] + shifts[node]
+        if np.abs(errors).max(initial=0) < 4:
+            break
+        weights = 1 / (1 + (errors / 3) ** 2)
+    for side in node, row:
+        largest = np.full(height + width, -np.inf)
+        np.maximum.at(largest, side, logs + shifts[row] + shifts[node])
+        shifts -= np.where(np.isfinite(largest), largest, 0.0)
+    return shifts[:height], shifts[height:]
+
+
+def _least_squares(row: Indices, node: Indices, logs: Array, weights: Array, start: Array) -> Array:
+    """Minimise Σ weights·(logs + shift[row] + shift[node])² by conjugate gradients."""
+    size = len(start)
+
+    def gather(values: Array) -> Array:
+        return np.add(np.bincount(row, values, size), np.bincount(node, values, size), dtype=float)
+
+    degree = np.maximum(gather(weights), 1e-12)
+    normal = LinearOperator((size, size), lambda s: gather(weights * (s[row] + s[node])), dtype=float)
+    jacobi = LinearOperator((size, size), lambda residual: residual / degree, dtype=float)
+    return cg(normal, -gather(weights * logs), start, rtol=0, atol=0.02, maxiter=200, M=jacobi)[0]
+
+
+def _anchor(
+    problem: Problem, rows: _Magnitudes, row_logs: Array, column_logs: Array
+) -> tuple[Array, Mask, Indices]:
+    """For each row and column: the logarithm of its part's size or NaN, whether that is forced, and the part.
+
+    It errs low: solvers' tolerances grow with a large solution, but do not shrink with a small one.
+    """
+    nodes = rows.count + problem.size
+    graph = sp.csr_array((np.ones(len(rows.row)), (rows.row, rows.count + rows.column)), (nodes, nodes))
+    count, part = connected_components(graph, directed=False)
+    constants = np.concatenate([rows.constant, problem.lower, problem.upper])
+    factors = np.concatenate([row_logs, -column_logs, -column_logs])
+    owner = np.concatenate([part, part[rows.count :]])
+    forcing = np.concatenate([rows.forcing, problem.lower > 0, problem.upper < 0])
+    known = np.isfinite(constants) & (constants != 0)
+    sizes = np.log2(np.abs(np.where(known, constants, 1.0))) + factors
+    known &= ~_are_tokens(rows, constants, sizes, owner, count)
+    limited, demanded = (_low_medians(sizes[use], owner[use], count) for use in (known, known & forcing))
+    tightest = _tightest_limits(problem, rows, np.where(known, sizes, np.nan), part[rows.count :], count)
+    certain = known & forcing
+    certain[: rows.count] &= ~rows.doubtful
+    forced = np.bincount(owner[certain], minlength=count) > 0
+    anchor = np.fmin(np.fmin(limited, demanded), np.where(forced, np.nan, tightest + LEEWAY))
+    if problem.hessian is not None:  # a quadratic meets its linear cost at a size of its own
+        curvature = problem.hessian.diagonal()
+        use = (curvature > 0) & (problem.cost != 0)
+        meeting = np.log2(np.abs(problem.cost[use]) / curvature[use]) - column_logs[use]
+        anchor = np.where(np.isnan(anchor), _low_medians(meeting, part[rows.count :][use], count), anchor)
+    return anchor[part], forced[part], part
+
+
+def _are_tokens(rows: _Magnitudes, constants: Array, sizes: Array, owner: Indices, count: int) -> Mask:
+    """Constants that stand for 0, as in x ≥ 1e-9: small as written, and far below the rest of their part."""
+    thresholds = np.full(len(constants), TOKEN_BOUND)
+    thresholds[: rows.count] = np.where(
+        np.bincount(rows.row, minlength=rows.count) > 1, TOKEN_ROW, TOKEN_BOUND
+    )
+    thresholds[rows.ends[1] : rows.count] = 0.0
+    small = np.abs(constants) <= thresholds
+    others = np.isfinite(constants) & ~small
+    return small & (sizes < _low_medians(sizes[others], owner[others], count)[owner] - TOKEN_DISTANCE)
+
+
+def _tightest_limits(problem: Problem, rows: _Magnitudes, sizes: Array, part: Indices, count: int) -> Array:
+    """A variable stops at its first limit, so one budget or risk limit outweighs many bounds of 1e9."""
+    tightest = np.fmin(*sizes[rows.count :].reshape(2, -1))
+    np.fmin.at(tightest, rows.column, sizes[rows.row])
+    limited = ~np.isnan(tightest)
+    is_term = np.isin(np.arange(problem.size), [term.column for term in problem.terms])
+    return np.fmin(*(_low_medians(tightest[use], part[use], count) for use in (limited, limited & is_term)))
+
+
+def _low_medians(values: Array, groups: Indices, count: int) -> Array:
+    """Each group's lower median, or NaN if it is empty."""
+    ordered = values[np.lexsort((values, groups))]
+    sizes = np.bincount(groups, minlength=count)
+    medians = np.full(count, np.nan)
+    medians[sizes > 0] = ordered[(np.cumsum(sizes) - sizes + (sizes - 1) // 2)[sizes > 0]]
+    return medians

@@ -1,0 +1,1 @@
+"""The clock, the memory and the threads of a solve."""

@@ -1,0 +1,1 @@
+"""The kinds of ambiguity set, each an `AmbiguitySet`."""

@@ -1,0 +1,1 @@
+"""The moment set of Delage and Ye."""
