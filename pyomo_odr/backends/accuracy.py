@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_odr.backends.packing import square_layout, triangle
+from pyomo_odr.backends.packing import packed_size, unpack
 from pyomo_odr.backends.program import Array, Cones, ConicProgram, ConicSolution
 
 
@@ -96,10 +96,9 @@ def cone_violations(cones: Cones, slack: Array, dual: Array) -> tuple[float, flo
         margins.append(block[..., 0] - np.sqrt(np.square(block[..., 1:]).sum(axis=2)))
         start = stop
     for order, equal in groupby(cones.psd):
-        stop = start + triangle(order) * len(list(equal))
-        position, weight = square_layout(order)
-        block = pair[:, start:stop].reshape(2, -1, triangle(order))
-        margins.append(np.linalg.eigvalsh(block[..., position] * weight)[..., 0])
+        stop = start + packed_size(order) * len(list(equal))
+        block = pair[:, start:stop].reshape(2, -1, packed_size(order))
+        margins.append(np.linalg.eigvalsh(unpack(block))[..., 0])
         start = stop
     primal_margin, dual_margin = np.concatenate(margins, axis=1).min(axis=1).tolist()
     return -primal_margin, -dual_margin

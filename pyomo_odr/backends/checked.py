@@ -85,7 +85,8 @@ class CheckedBackend:
             # A panic in a Rust solver derives from BaseException, and its class cannot be imported.
             if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
                 raise
-            return ConicSolution(Status.FAILED, message=f"back end {self.name!r} raised {error!r}")
+            message = f"back end {self.name!r} raised {error!r}"
+            return ConicSolution(Status.FAILED, message=message, error=error.with_traceback(None))
         return self._well_formed(program, claim)
 
     def _well_formed(self, program: ConicProgram, claim: object) -> ConicSolution:
@@ -125,7 +126,7 @@ def _judge(program: ConicProgram, claim: ConicSolution, allowed: float) -> Conic
             return ConicSolution(status, x, message=message)
         return ConicSolution(Status.FAILED, message=f"{message}, but its ray does not hold")
     if status in (Status.LIMIT, Status.FAILED) or x is None or dual is None:
-        return ConicSolution(status, message=message)
+        return ConicSolution(status, message=message, error=claim.error)
     if not (_finite(x) and _finite(dual)):
         return ConicSolution(Status.FAILED, message=f"{message}, but the answer is not finite")
     objective, dual_objective, error = measure(program, x, dual, allowed)

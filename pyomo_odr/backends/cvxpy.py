@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_odr.backends import footprint, mosek, scs
-from pyomo_odr.backends.packing import square_layout, triangle
+from pyomo_odr.backends.packing import packed_size, square_layout
 from pyomo_odr.backends.program import Array, ConicProgram, ConicSolution, ProgramSize, Settings, Status
 from pyomo_odr.backends.refusals import bad_options, import_solver, no_licence
 from pyomo_odr.errors import InputError, ODRError
@@ -129,7 +129,7 @@ def _constraints(program: ConicProgram, x: Any) -> list[Any]:
         constraints.append(cp.SOC(bound, take(size - 1)) if size > 1 else cp.NonNeg(bound))
     for order in cones.psd:
         position, weight = square_layout(order)
-        entries = cp.multiply(take(triangle(order))[position.ravel()], weight.ravel())
+        entries = cp.multiply(take(packed_size(order))[position.ravel()], weight.ravel())
         constraints.append(cp.PSD(cp.reshape(entries, (order, order), order="C")))
     return constraints
 

@@ -6,7 +6,7 @@ Fill-in from a model's own sparse rows cannot be told from a size, and is not co
 
 from __future__ import annotations
 
-from pyomo_odr.backends.packing import triangle
+from pyomo_odr.backends.packing import packed_size
 from pyomo_odr.backends.program import Backend, ProgramSize
 
 # Cones that share variables fill in to one dense block. Beyond this many, they seldom all do.
@@ -20,7 +20,7 @@ def estimate_memory(backend: Backend, size: ProgramSize) -> float:
 
 def interior_point(size: ProgramSize) -> float:
     """A solver like Clarabel holds several dense matrices as wide as each PSD cone has rows."""
-    blocks = sum(float(triangle(order)) ** 2 for order in size.cones.psd)
+    blocks = sum(float(packed_size(order)) ** 2 for order in size.cones.psd)
     return _sparse_part(size, 110.0, 400.0) + 50.0 * blocks + 7.5 * _merged_rows(size) ** 2
 
 
@@ -39,4 +39,4 @@ def _sparse_part(size: ProgramSize, per_nonzero: float, per_line: float) -> floa
 
 
 def _merged_rows(size: ProgramSize) -> float:
-    return float(sum(map(triangle, sorted(size.cones.psd)[-_MERGED_CONES:])))
+    return float(sum(map(packed_size, sorted(size.cones.psd)[-_MERGED_CONES:])))

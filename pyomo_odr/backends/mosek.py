@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends import footprint
 from pyomo_odr.backends.interrupts import interruptible
-from pyomo_odr.backends.packing import lower_triangle_rows, triangle
+from pyomo_odr.backends.packing import lower_triangle_rows, packed_size
 from pyomo_odr.backends.program import Array, ConicProgram, ConicSolution, ProgramSize, Settings, Status
 from pyomo_odr.backends.refusals import bad_options, import_solver, no_licence
 
@@ -103,9 +103,9 @@ def _write(task: Any, program: ConicProgram) -> None:
     task.putaijlist(entries.row.astype(np.int32), entries.col.astype(np.int32), entries.data)
     task.putconboundslice(0, linear, keys, low, low)  # the key `lo` ignores the upper bound
 
-    rows = lower_triangle_rows(cones)[linear:]
+    rows = lower_triangle_rows(cones.rows, cones.psd)[linear:]
     domains = [task.appendquadraticconedomain(size) for size in cones.second_order]
-    domains += [task.appendsvecpsdconedomain(triangle(order)) for order in cones.psd]
+    domains += [task.appendsvecpsdconedomain(packed_size(order)) for order in cones.psd]
     if domains:
         _append_cones(task, domains, by_rows[rows], program.constant[rows])
     if program.hessian is not None:
@@ -159,7 +159,7 @@ def _read(task: Any, program: ConicProgram, termination: str) -> ConicSolution:
     if not task.solutiondef(which):
         return ConicSolution(status if status is Status.LIMIT else Status.FAILED, message=termination)
     state = str(task.getsolsta(which))
-    rows = lower_triangle_rows(program.cones)
+    rows = lower_triangle_rows(len(program.constant), program.cones.psd)
     dual = np.empty(len(rows))
     dual[rows] = np.concatenate([task.gety(which), task.getaccdotys(which)])[: len(rows)]
     x = np.array(task.getxx(which))[: len(program.cost)]

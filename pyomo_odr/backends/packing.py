@@ -1,34 +1,48 @@
-"""The two ways to list a symmetric matrix's triangle, and how to get from one to the other."""
+"""How a PSD cone lists a symmetric matrix: its upper triangle by columns, off-diagonal entries times √2."""
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_odr.backends.program import Array, Cones
 
-
-def triangle(order: int) -> int:
+def packed_size(order: int) -> int:
     """The rows of a PSD cone of this order."""
     return order * (order + 1) // 2
 
 
+def packed_order(size: int) -> int:
+    """The order of a PSD cone with this many rows."""
+    return math.isqrt(2 * size)
+
+
+def packed_position(row: Any, column: Any) -> Any:
+    """The row of the cone that holds an entry, or its mirror image. Arrays broadcast."""
+    return packed_size(np.maximum(row, column)) + np.minimum(row, column)
+
+
 @lru_cache(maxsize=32)
-def square_layout(order: int) -> tuple[NDArray[np.intp], Array]:
+def square_layout(order: int) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
     """(position, weight), such that packed[position] * weight is the symmetric matrix."""
-    index = np.arange(order)
-    row, column = np.minimum.outer(index, index), np.maximum.outer(index, index)
-    return column * (column + 1) // 2 + row, np.where(row == column, 1.0, 0.5**0.5)
+    row, column = np.ogrid[:order, :order]
+    return packed_position(row, column), np.where(row == column, 1.0, 0.5**0.5)
 
 
-def lower_triangle_rows(cones: Cones) -> NDArray[np.intp]:
-    """A program's rows, reordered so that each PSD cone lists its lower triangle by columns."""
-    start = cones.zero + cones.nonnegative + sum(cones.second_order)
-    rows = [np.arange(start)]
-    for order in cones.psd:
-        position, _ = square_layout(order)
-        rows.append(start + position[np.triu_indices(order)])
-        start += triangle(order)
-    return np.concatenate(rows)
+def unpack(packed: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The symmetric matrix that the last axis stands for."""
+    position, weight = square_layout(packed_order(packed.shape[-1]))
+    return packed[..., position] * weight
+
+
+def lower_triangle_rows(rows: int, orders: tuple[int, ...]) -> NDArray[np.intp]:
+    """A program's rows, reordered so that the PSD cones at its end list their lower triangles by columns."""
+    start = rows - sum(map(packed_size, orders))
+    parts = [np.arange(start)]
+    for order in orders:
+        parts.append(start + packed_position(*np.triu_indices(order)))
+        start += packed_size(order)
+    return np.concatenate(parts)

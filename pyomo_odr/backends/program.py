@@ -11,6 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from pyomo_odr.backends.packing import packed_size
+
 Array = NDArray[np.float64]
 
 
@@ -29,8 +31,7 @@ class Cones:
 
     @property
     def rows(self) -> int:
-        packed = sum(order * (order + 1) // 2 for order in self.psd)
-        return self.zero + self.nonnegative + sum(self.second_order) + packed
+        return self.zero + self.nonnegative + sum(self.second_order) + sum(map(packed_size, self.psd))
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class ConicSolution:
     `dual` has one entry a row, lies in the dual cone, and meets hessian·x + cost = matrixᵀ·dual.
     `x` and `dual` are present for OPTIMAL and INACCURATE. For UNBOUNDED, `x` is the ray if there is one;
     for INFEASIBLE, `dual` is the certificate if there is one. An adapter may leave the objectives out:
-    they are worked out from `x` and `dual` when its answer is checked.
+    they are worked out from `x` and `dual` when its answer is checked. The check also sets `error`.
     """
 
     status: Status
@@ -87,6 +88,7 @@ class ConicSolution:
     objective: float = float("nan")
     dual_objective: float = float("nan")
     message: str = ""
+    error: BaseException | None = None  # what the adapter raised, if that is why the status is FAILED
 
 
 @dataclass(frozen=True)

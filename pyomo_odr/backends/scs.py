@@ -35,7 +35,7 @@ class Scs:
     def solve(self, program: ConicProgram, settings: Settings) -> ConicSolution:
         import scs
 
-        sizes, rows = program.cones, lower_triangle_rows(program.cones)
+        sizes, rows = program.cones, lower_triangle_rows(len(program.constant), program.cones.psd)
         matrix = sp.csc_array(-program.matrix[rows], dtype=float)
         matrix.sum_duplicates()
         data = {"A": matrix, "b": program.constant[rows], "c": program.cost}
