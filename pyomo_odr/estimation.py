@@ -30,11 +30,16 @@ def sample_loadings(samples: Array) -> Array:
     return (samples - sample_mean(samples)).T / math.sqrt(len(samples) - 1)
 
 
+def factor_samples(samples: Array) -> DenseCovariance:
+    """The sample covariance, with a factor that is as accurate as the samples are."""
+    loadings = sample_loadings(samples)
+    return DenseCovariance(loadings @ loadings.T, (loadings, sample_mean(samples)))
+
+
 def estimate_covariance(samples: Array, estimator: Any = None) -> Array:
     """The sample covariance, or that of a copy of `estimator`: the user's own is left unfitted."""
     if estimator is None:
-        loadings = sample_loadings(samples)
-        return loadings @ loadings.T
+        return factor_samples(samples).matrix
     fitted = copy.deepcopy(estimator).fit(samples.copy())
     if not hasattr(fitted, "covariance_"):
         raise InputError(
@@ -51,20 +56,19 @@ def calibrate(samples: Array, confidence: float, estimator: Any = None, seed: An
     that set holds the samples' own distribution. Both are then cut at one common quantile: the lowest at
     which a share `confidence` of the resamples meets the two together.
     """
-    count = len(samples)
-    truth = DenseCovariance(estimate_covariance(samples) * ((count - 1) / count))
+    count, truth = len(samples), factor_samples(samples)
     if truth.rank == 0:
         return 0.0, 1.0
     _require_rows(count, truth.rank, truth.size)
 
-    mean = sample_mean(samples)
+    mean, shrink = sample_mean(samples), math.sqrt((count - 1) / count)  # the truth's covariance is over n
     batches = _resampled_rows(samples, max(1000, round(20 / (1 - confidence))), seed)
     if estimator is None:
-        whitened = np.ascontiguousarray(truth.whiten((samples - mean).T).T)
+        whitened = np.ascontiguousarray(truth.whiten((samples - mean).T).T) / shrink
         needed = np.vstack([_least_gammas_of_batch(whitened[batch]) for batch in batches])
     else:
-        resamples = (samples[rows] for batch in batches for rows in batch)
-        needed = np.array([_least_gammas(resample, estimator, mean, truth.factor) for resample in resamples])
+        resamples, spread = (samples[rows] for batch in batches for rows in batch), shrink * truth.factor
+        needed = np.array([_least_gammas(resample, estimator, mean, spread) for resample in resamples])
 
     ascending = np.sort(needed, axis=0)
     places = np.max([np.searchsorted(ascending[:, which], needed[:, which]) for which in (0, 1)], axis=0)

@@ -13,13 +13,14 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.labelled import Reader, listed
 from pyomo_odr.core.covariance import Covariance, DenseCovariance, LowRankCovariance
+from pyomo_odr.core.covariance_linalg import NOISE
 from pyomo_odr.core.runtime.memory import available_memory
 from pyomo_odr.errors import TooLargeError
+from pyomo_odr.estimation import factor_samples
 
 _DENSE_COPIES = 5  # of the matrix, at the peak of its checks and factorisation
 
 # Tolerances are on the scale of correlations, so that none depends on units.
-_NOISE = 1e-9  # floating-point error, mended without a word
 _ASYMMETRY = 0.01  # between an entry and its mirror image
 _ROUNDING = 0.001  # the error in an entry that has four significant digits
 _COARSEST_ROUNDING = 0.05  # the most that is put down to a fixed number of decimals
@@ -40,6 +41,13 @@ class FactorCovariance:
 
 
 @dataclass(frozen=True, eq=False)
+class SampleCovariance:
+    """The covariance of these rows. They stand in for the matrix, which has only half their digits."""
+
+    samples: Array
+
+
+@dataclass(frozen=True, eq=False)
 class CheckedCovariance:
     given: Any  # in the set's order, before any repair
     shown: Any  # after it
@@ -51,6 +59,11 @@ class CheckedCovariance:
 
 def read_covariance(reader: Reader, data: Any, previous: CheckedCovariance | None) -> CheckedCovariance:
     """Return `previous` itself where the numbers are the same, so that Σ is factored once."""
+    if isinstance(data, SampleCovariance):
+        sampled = factor_samples(data.samples)
+        return CheckedCovariance(data, sampled.matrix, sampled)
+    if previous is not None and data is previous.shown:  # handed back, as in update(covariance=s.covariance)
+        return previous
     given = _read_factors(reader, data) if isinstance(data, FactorCovariance) else reader.matrix(data)
     if previous is not None and _same(given, previous.given):
         return previous
@@ -110,7 +123,7 @@ def _factor_dense(reader: Reader, given: Array) -> DenseCovariance:
     matrix = given if la.issymmetric(given) else _symmetrised(reader, given, repairs)
     matrix = _with_constants_cleared(reader, matrix, repairs)
     covariance = DenseCovariance(matrix)
-    if covariance.defect > _NOISE:
+    if covariance.defect > NOISE:
         _require_small_defect(reader, given, covariance)
         repairs.append(
             f"indefinite (its correlation matrix has the eigenvalue {-covariance.defect:.2g}), so negative "
@@ -137,7 +150,7 @@ def _symmetrised(reader: Reader, matrix: Array, repairs: list[str]) -> Array:
     deviations = np.sqrt(matrix.diagonal())
     difference = np.abs(matrix - matrix.T)
     scale = np.outer(deviations, deviations)
-    if (difference > _NOISE * scale).any():
+    if (difference > NOISE * scale).any():
         allowed = np.clip(2.001 * _half_unit(matrix), _ASYMMETRY * scale, 2 * _COARSEST_ROUNDING * scale)
         for row, column in np.argwhere(difference > allowed):
             first, second = reader.labels.names[row], reader.labels.names[column]

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pyomo_odr import estimation
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.base import is_function
-from pyomo_odr.components.covariance_input import FactorCovariance
+from pyomo_odr.components.covariance_input import FactorCovariance, SampleCovariance
 from pyomo_odr.components.labelled import Labels, Reader, as_array, is_pandas, is_xarray, labels_of
 from pyomo_odr.components.moment_data import MomentData, read_labels
 from pyomo_odr.errors import InputError
@@ -67,9 +67,11 @@ class Sampling:
         return Labels(labels.names), given
 
     def _covariance(self, samples: Array) -> Any:
-        if self.estimator is None and samples.shape[1] > max(len(samples), _WIDEST_DENSE):
+        if self.estimator is not None:
+            return estimation.estimate_covariance(samples, self.estimator)
+        if samples.shape[1] > max(len(samples), _WIDEST_DENSE):
             return FactorCovariance(estimation.sample_loadings(samples), 0.0)
-        return estimation.estimate_covariance(samples, self.estimator)
+        return SampleCovariance(samples)
 
     def _check_estimator(self, title: str, given: dict[str, Any]) -> None:
         if self.estimator is None:

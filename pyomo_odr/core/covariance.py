@@ -16,6 +16,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.covariance_linalg import (
     extend_components,
     factor_correlation,
+    factor_loadings,
     leading_eigenvectors,
     low_rank_eigenvectors,
     rank_tolerance,
@@ -23,6 +24,7 @@ from pyomo_odr.core.covariance_linalg import (
 from pyomo_odr.core.runtime.threads import one_blas_thread
 
 _FIRST_BATCH = 8  # principal components; most callers want a handful
+_WELL_CONDITIONED = 1e-6  # above this eigenvalue, squaring the samples still leaves about nine digits
 
 
 def frozen(values: ArrayLike) -> Array:
@@ -41,6 +43,8 @@ class Covariance(abc.ABC):
     variances: Array  # the diagonal of Σ; exactly 0 for a constant entry
     rank: int
     factor: Array | sp.csr_array  # L, m × width; sparse for a diagonal or factor covariance
+    rounding = 0.0  # the true variance of wᵀξ is within about rounding·Σᵢ(wᵢσᵢ)² of ‖Lᵀw‖²
+    least_eigenvalue = 1.0  # of the correlation matrix, among those kept; an estimate that errs low
     _components: Array | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Covariance:
@@ -113,16 +117,22 @@ class DenseCovariance(Covariance):
 
     A matrix that is indefinite beyond rounding loses the negative eigenvalues of its correlation matrix and
     keeps its variances. `defect` is then the size of the lowest, and `witness` its eigenvector.
+
+    `samples` is (loadings, mean) where the matrix is loadings·loadingsᵀ. The factor then has digits that
+    `matrix` lacks, so a bound must never come from `matrix`.
     """
 
     factor: Array
 
-    def __init__(self, matrix: ArrayLike) -> None:
+    def __init__(self, matrix: ArrayLike, samples: tuple[Array, Array] | None = None) -> None:
         self.matrix = frozen(matrix)
         self.variances = frozen(np.maximum(np.diagonal(self.matrix), 0.0))
         # Waking a busy core can take far longer than factoring a small matrix.
         with one_blas_thread() if len(self.matrix) <= 800 else contextlib.nullcontext():
             found = factor_correlation(self.matrix, np.sqrt(self.variances))
+            if samples and not (found.triangular and found.least_eigenvalue > _WELL_CONDITIONED):
+                found = factor_loadings(samples[0], np.sqrt(self.variances), samples[1])
+        self.rounding, self.least_eigenvalue = 0.0 if samples else found.rounding, found.least_eigenvalue
         self.factor, self.triangular = found.factor, found.triangular
         self.defect, self.witness = found.defect, found.witness
         self.rank = self.width
@@ -173,6 +183,8 @@ class LowRankCovariance(Covariance):
         self._spanned_inverse = (right[:tied].T / values[:tied]) @ left[:, :tied].T
         self._free_factors = right[tied:].T  # the combinations that move no spanned entry
         self.rank = len(noisy) + tied
+        shares = np.concatenate([self.specific[noisy] / self.variances[noisy], values[:tied] ** 2])
+        self.least_eigenvalue = float(shares.min(initial=1.0))
 
     def whiten(self, displacements: Array) -> Array:
         if displacements.ndim == 1:

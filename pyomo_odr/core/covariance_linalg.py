@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 from pyomo_odr.backends.program import Array
 
 _EPSILON = float(np.finfo(float).eps)
+NOISE = 1e-9  # on the scale of correlations, a fault this small is put down to floating-point error
 
 
 def rank_tolerance(size: int) -> float:
@@ -22,6 +23,8 @@ def rank_tolerance(size: int) -> float:
 @dataclass(frozen=True)
 class Factorisation:
     factor: Array
+    least_eigenvalue: float = 1.0
+    rounding: float = 0.0
     triangular: bool = False  # square and lower triangular
     defect: float = 0.0  # minus the correlation matrix's lowest eigenvalue, where that is beyond rounding
     witness: Array | None = None  # its eigenvector
@@ -29,7 +32,7 @@ class Factorisation:
 
 def factor_correlation(matrix: Array, deviations: Array) -> Factorisation:
     """Factor a covariance through its correlation matrix, so that no decision depends on units."""
-    size, tolerance = len(matrix), rank_tolerance(len(matrix))
+    size, tolerance, rounding = len(matrix), rank_tolerance(len(matrix)), (len(matrix) + 8) * _EPSILON
     if not deviations.any():
         return Factorisation(np.zeros((size, 0)))
     inverse = np.divide(1.0, deviations, out=np.zeros(size), where=deviations > 0)
@@ -40,10 +43,9 @@ def factor_correlation(matrix: Array, deviations: Array) -> Factorisation:
         return scaled.T  # in Fortran's order, which LAPACK can overwrite
 
     upper, failed = lapack.dpotrf(correlation(), lower=False, overwrite_a=True)
-    # With a norm of 1, dpocon estimates the lowest eigenvalue: pivots alone can hide a singular matrix.
-    if not failed and lapack.dpocon(upper, 1.0)[0] > tolerance:
+    if not failed and (least := _least_eigenvalue(upper)) > tolerance:
         upper *= deviations
-        return Factorisation(upper.T, triangular=True)
+        return Factorisation(upper.T, least, rounding, triangular=True)
 
     upper, pivots, rank, _ = lapack.dpstrf(correlation(), tol=tolerance, lower=False, overwrite_a=True)
     thin = np.empty((size, rank))
@@ -51,7 +53,8 @@ def factor_correlation(matrix: Array, deviations: Array) -> Factorisation:
     rest = pivots[rank:] - 1
     unexplained = correlation()[np.ix_(rest, rest)] - thin[rest] @ thin[rest].T
     if np.abs(unexplained).max(initial=0.0) <= 10 * tolerance:
-        return Factorisation(thin * deviations[:, None])
+        rounding += float(np.linalg.norm(unexplained))
+        return Factorisation(thin * deviations[:, None], _least_eigenvalue(upper[:rank, :rank]), rounding)
 
     values, vectors = la.eigh(correlation(), overwrite_a=True, check_finite=False, driver="evd")
     noise = max(tolerance, 16 * _EPSILON * values[-1])
@@ -59,9 +62,26 @@ def factor_correlation(matrix: Array, deviations: Array) -> Factorisation:
     thin = vectors[:, kept] * np.sqrt(values[kept])
     lengths = np.linalg.norm(thin, axis=1)
     thin *= np.divide(deviations, lengths, out=np.zeros(size), where=lengths > 0)[:, None]
-    if values[0] >= -10 * noise:
-        return Factorisation(thin)
-    return Factorisation(thin, defect=float(-values[0]), witness=vectors[:, 0].copy())
+    # Beyond NOISE the user is told of the repair, and the repaired matrix is the set's own.
+    dropped = np.abs(values[~kept & (values >= -NOISE)]).max(initial=0.0)
+    defect = float(-values[0]) if values[0] < -10 * noise else 0.0
+    return Factorisation(thin, values[kept][0], rounding + 2 * dropped, False, defect, vectors[:, 0].copy())
+
+
+def factor_loadings(loadings: Array, deviations: Array, mean: Array) -> Factorisation:
+    """Factor loadings·loadingsᵀ by pivoted QR, which keeps twice the digits that the product has."""
+    # In units of each entry's size, the samples' own floating-point error is the same in every column.
+    sizes = np.where(deviations > 0, deviations + np.minimum(np.abs(mean), 1e9 * deviations), 1.0)
+    upper, pivots = la.qr(loadings.T / sizes, mode="raw", pivoting=True, check_finite=False)[1:]
+    rank = np.count_nonzero(np.abs(upper.diagonal()) > 16 * np.sqrt(len(sizes)) * _EPSILON)
+    upper = upper[:rank] * sizes[pivots]
+    least = _least_eigenvalue(upper[:, :rank] / deviations[pivots[:rank]])
+    return Factorisation(upper.T[np.argsort(pivots)], least)
+
+
+def _least_eigenvalue(upper: Array) -> float:
+    """Of upperᵀ·upper, as dpocon estimates it for a norm of 1: pivots alone can hide a singular matrix."""
+    return float(lapack.dpocon(upper, 1.0)[0]) if upper.size else 1.0
 
 
 def leading_eigenvectors(matrix: Array, count: int) -> Array:
