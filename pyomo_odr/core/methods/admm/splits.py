@@ -59,10 +59,10 @@ class Split(abc.ABC):
         self.target, coordinates = self._read(x, dual)
         before = self.frame
         self.frame = procrustes((self.multipliers + self.rho * self.target) @ coordinates.T, before)
-        mismatch = self.target - self.frame @ coordinates
-        self.multipliers = self.multipliers + self.rho * mismatch
+        residual = self.target - self.frame @ coordinates
+        self.multipliers = self.multipliers + self.rho * residual
         size = max(float(np.linalg.norm(self.target)), float(np.linalg.norm(coordinates)), 1e-12)
-        primal = float(np.linalg.norm(mismatch) / size)
+        primal = float(np.linalg.norm(residual) / size)
         moved = float(np.linalg.norm((self.frame - before) @ coordinates))
         dual_residual = self.rho * moved / max(float(np.linalg.norm(self.multipliers)), 1e-12)
         if self.adapts and primal > _IMBALANCE * dual_residual:
@@ -77,18 +77,18 @@ class UpperSplit(Split):
 
     def write(self, builder: Builder, columns: Indices) -> None:
         form = add_upper_form(builder, self.term, columns, self.basis)
-        spare = builder.variables(self.term.pieces, self.frame.shape[1] - self.dimension)
-        for rows, own in zip(form.link_rows, spare, strict=True):
+        extra = builder.variables(self.term.pieces, self.frame.shape[1] - self.dimension)
+        for rows, own in zip(form.link_rows, extra, strict=True):
             builder.add(rows, -self.frame[:, self.dimension :], own)
-        self.pieces, self._coordinates = form.pieces, np.hstack([form.u, spare])
-        self._mismatch = builder.variables(*form.link_rows.shape)
-        builder.put(form.link_rows, self._mismatch, -1.0)
-        builder.add_cost(self._mismatch, self.multipliers.T)
-        builder.add_hessian(self.rho * sp.eye_array(self._mismatch.size), self._mismatch)
+        self.pieces, self._coordinates = form.pieces, np.hstack([form.u, extra])
+        self._residual = builder.variables(*form.link_rows.shape)
+        builder.put(form.link_rows, self._residual, -1.0)
+        builder.add_cost(self._residual, self.multipliers.T)
+        builder.add_hessian(self.rho * sp.eye_array(self._residual.size), self._residual)
 
     def _read(self, x: Array, dual: Array) -> tuple[Array, Array]:
         coordinates = x[self._coordinates].T
-        return x[self._mismatch].T + self.frame @ coordinates, coordinates
+        return x[self._residual].T + self.frame @ coordinates, coordinates
 
     @property
     def fitted(self) -> Array:
@@ -96,11 +96,11 @@ class UpperSplit(Split):
 
         The upper SDP pays at first order for what B still misses of ũ, and without a support is infeasible.
         """
-        spread = leading_basis(self.target - self.target.mean(axis=1, keepdims=True), tolerance=1e-11)
-        if spread.shape[1] > self.dimension:
+        span = leading_basis(self.target - self.target.mean(axis=1, keepdims=True), tolerance=1e-11)
+        if span.shape[1] > self.dimension:
             return self.basis
         candidates = np.hstack([leading_basis(self.target, tolerance=1e-11), self.basis])
-        return extended(spread, candidates, self.dimension, tolerance=1e-9)
+        return extended(span, candidates, self.dimension, tolerance=1e-9)
 
 
 class RevisitedSplit(UpperSplit):

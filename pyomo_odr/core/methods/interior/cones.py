@@ -65,13 +65,13 @@ class ScaledPair:
             wanted = wanted - (product + product.mT) / 2
         return 2 * wanted / (self.spectrum[:, :, None] + self.spectrum[:, None, :])
 
-    def shrinkage(self, step: Array) -> float:
+    def inverse_step_length(self, step: Array) -> float:
         """The inverse of the longest multiple of a step that stays in the cone."""
         return float(-np.linalg.eigvalsh(step / self._root / self._root.mT).min())
 
-    def curved_shrinkage(self, step: Array, bend: Array, growth: Array) -> float:
-        """The same for the path α·step − α²·bend·bendᵀ/(1 + α·growth), which is a Schur complement."""
-        side = bend / self._root
+    def inverse_curved_step_length(self, step: Array, factor: Array, growth: Array) -> float:
+        """The same for the path α·step − α²·factor·bendᵀ/(1 + α·growth), which is a Schur complement."""
+        side = factor / self._root
         top = np.concatenate([step / self._root / self._root.mT, side], axis=2)
-        bottom = np.concatenate([side.mT, growth * np.eye(bend.shape[2])], axis=2)
+        bottom = np.concatenate([side.mT, growth * np.eye(factor.shape[2])], axis=2)
         return float(-np.linalg.eigvalsh(np.concatenate([top, bottom], axis=1)).min())

@@ -1,4 +1,4 @@
-"""A correlation matrix, and the stand-in diag(specific) + loadings·loadingsᵀ that a Newton step factors."""
+"""A correlation matrix, and its preconditioner diag(specific) + loadings·loadingsᵀ."""
 
 from __future__ import annotations
 
@@ -11,20 +11,20 @@ import scipy.linalg as la
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.covariance import Covariance, DenseCovariance, LowRankCovariance
 
-_NOTABLE = 3.0  # a factor that adds less than this to the specific variance is left to conjugate gradients
+_LEAST_EIGENVALUE = (
+    3.0  # a factor that adds less than this to the specific variance is left to conjugate gradients
+)
 _ROUNDS = 6
 
 
 class Correlation:
-    """Arrays have the entries of ξ on their second axis. `exact` says that the stand-in is the matrix."""
+    """Arrays have the entries of ξ on their second axis. `exact` says that the preconditioner is exact."""
 
     def __init__(self, covariance: Covariance, factors: int) -> None:
         """Keep at most about this many factors."""
         self.covariance = covariance
         deviations = np.sqrt(covariance.variances)
-        self.inverse_deviations = np.divide(
-            1.0, deviations, out=np.zeros(len(deviations)), where=deviations > 0
-        )
+        self.inverse_deviations = 1 / np.where(deviations > 0, deviations, np.inf)
         self.exact = True
         if (
             isinstance(covariance, LowRankCovariance)
@@ -49,14 +49,14 @@ class Correlation:
         """The shortest array that `times` takes to this one, or as near to it as can be."""
         return _by_columns(self._solver, stacked)
 
-    def stand_in_times(self, stacked: Array) -> Array:
-        return self.specific[:, None] * stacked + self.loadings @ (self.loadings.T @ stacked)
+    def remainder_times(self, stacked: Array) -> Array:
+        """The product with what the preconditioner leaves out."""
+        common = self.loadings @ (self.loadings.T @ stacked)
+        return self.times(stacked) - (self.specific[:, None] * stacked + common)
 
     def _factor(self) -> Array:
-        factor = self.covariance.factor
-        return (factor if isinstance(factor, np.ndarray) else factor.toarray()) * self.inverse_deviations[
-            :, None
-        ]
+        factor, units = self.covariance.factor, self.inverse_deviations[:, None]
+        return (factor if isinstance(factor, np.ndarray) else factor.toarray()) * units
 
     @cached_property
     def _solver(self) -> Callable[[Array], Array]:
@@ -97,7 +97,7 @@ class Correlation:
             basis = np.linalg.qr(images / root)[0]
             images = self._times(basis / root)
             values, vectors = np.linalg.eigh(basis.T @ (images / root))
-            kept = np.flatnonzero(values > _NOTABLE)[-factors:]
+            kept = np.flatnonzero(values > _LEAST_EIGENVALUE)[-factors:]
             self.loadings = images @ vectors[:, kept] * (np.sqrt(values[kept] - 1) / values[kept])
             self.specific = np.maximum(1 - np.square(self.loadings).sum(axis=1), 1e-6)
             if round_ and not len(kept):

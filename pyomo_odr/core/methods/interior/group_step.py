@@ -1,4 +1,4 @@
-"""A group's curved equations at one iterate: what they ask of a Newton step, and how far it may go."""
+"""A group's nonlinear equations at one iterate: their vector-hand side, search direction and step length."""
 
 from __future__ import annotations
 
@@ -8,16 +8,16 @@ import numpy as np
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices
-from pyomo_odr.core.methods.interior.cells import CellVector, Linearisation
 from pyomo_odr.core.methods.interior.cones import ScaledPair
+from pyomo_odr.core.methods.interior.group_kkt import GroupVector, Linearisation
 from pyomo_odr.core.methods.interior.iterate import GroupIterate
 
 
 @dataclass(frozen=True, eq=False)
-class Aim:
-    right: CellVector
+class RightHandSide:
+    vector: GroupVector
     sums: list[Array]  # of the scaled steps of each block and its dual, to first order
-    square: Array  # the ΔΞᵀΣΔΞ that is allowed for
+    square: Array  # the ΔΞᵀΣΔΞ of the second-order correction
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +27,14 @@ class GroupDirection:
     square: Array  # ΔΞᵀΣΔΞ
     metric: Array  # ΔH
     growth: Array  # Δω/ω
-    shrinkage: tuple[float, float]  # the inverses of the longest primal and dual steps
+    inverse_lengths: tuple[float, float]  # the inverses of the longest primal and dual steps
 
 
 class GroupStep:
     def __init__(self, at: GroupIterate, primal: Array, place: Indices) -> None:
         self.at, group = at, at.group
         self.pairs = [ScaledPair(*pair) for pair in zip(at.primals, at.duals, strict=True)]
-        self.misfit = group.slopes(primal).reshape(group.shape) - 2 * at.placement @ at.metric
+        self.residual = group.slopes(primal).reshape(group.shape) - 2 * at.placement @ at.metric
         self._ends = np.cumsum([pair.size for pair in self.pairs])
         rows = np.hstack([block.rows for block in group.blocks])
         diagonals, congruences, first = np.zeros((len(rows), self._ends[-1], rows.shape[1])), [], 0
@@ -58,12 +58,12 @@ class GroupStep:
             diagonals,
         )
 
-    def aim(self, target: float, predicted: GroupDirection | None) -> Aim:
-        at, misfit = self.at, self.misfit
+    def right_hand_side(self, target: float, predicted: GroupDirection | None) -> RightHandSide:
+        at, residual = self.at, self.residual
         square = np.zeros_like(at.metric) if predicted is None else predicted.square
         if predicted is not None:
             change = predicted.metric - predicted.growth * at.metric
-            misfit = (1 - predicted.growth) * misfit - 2 * predicted.placement @ change
+            residual = (1 - predicted.growth) * residual - 2 * predicted.placement @ change
         sums = []
         for index, (pair, mixing) in enumerate(zip(self.pairs, self._mixings, strict=True)):
             total = pair.step_sum(
@@ -73,13 +73,15 @@ class GroupStep:
         cones = np.concatenate(
             [pair.pack(total) for pair, total in zip(self.pairs, sums, strict=True)], axis=1
         )
-        return Aim(CellVector(np.zeros(at.group.shape), -misfit, cones), sums, square)
+        return RightHandSide(GroupVector(np.zeros(at.group.shape), -residual, cones), sums, square)
 
-    def direction(self, aim: Aim, solution: CellVector, multiplier_steps: Array) -> GroupDirection:
-        """ΔΞ comes from the stress, so that any error falls on Z = 2ΞH, where it costs only its square."""
+    def direction(
+        self, right: RightHandSide, solution: GroupVector, multiplier_steps: Array
+    ) -> GroupDirection:
+        """ΔΞ comes from π, so that any error falls on Z = 2ΞH, where it costs only its square."""
         at = self.at
         growth = multiplier_steps[at.group.total_rows, None, None] / at.prices
-        displacement = solution.stress / at.prices - growth * at.displacement
+        displacement = solution.dual / at.prices - growth * at.displacement
         placement = at.correlation.preimage(displacement)
         square = placement.mT @ displacement
         square = (square + square.mT) / 2
@@ -87,11 +89,11 @@ class GroupStep:
         root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
         cones, primal, dual = [], 0.0, 0.0
         packed = np.split(solution.cones, self._ends[:-1], axis=1)
-        for pair, mixing, part, total in zip(self.pairs, self._mixings, packed, aim.sums, strict=True):
+        for pair, mixing, part, total in zip(self.pairs, self._mixings, packed, right.sums, strict=True):
             step = pair.unpack(part)
             cones.append((step, total - step))
-            primal = max(primal, pair.shrinkage(step))
-            dual = max(dual, pair.curved_shrinkage(total - step, mixing @ root, growth))
+            primal = max(primal, pair.inverse_step_length(step))
+            dual = max(dual, pair.inverse_curved_step_length(total - step, mixing @ root, growth))
         metric = np.einsum("tj,tjkl->tkl", solution.cones, self.linearisation.congruences)
         return GroupDirection(cones, placement, square, metric, growth, (primal, dual))
 

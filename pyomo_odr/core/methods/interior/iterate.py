@@ -42,7 +42,7 @@ class GroupIterate:
 
     @cached_property
     def duals(self) -> list[Array]:
-        """What the moment conditions leave unused: γ₂·diag(t) − PᵀP and γ₁ − ‖P·1‖², times ω."""
+        """The slacks of the moment conditions: γ₂·diag(t) − PᵀP and γ₁ − ‖P·1‖², times ω."""
         used = self.prices * self.gram
         return [
             block.gamma * diagonal_matrices(self.multipliers[block.rows])
@@ -74,9 +74,7 @@ class Iterate:
     @cached_property
     def infeasibility(self) -> float:
         """About how far the residuals move the objective."""
-        return float(
-            np.abs(self.gradient) @ np.abs(self.primal) + np.abs(self.row_residual) @ np.abs(self.multipliers)
-        )
+        return float(abs(self.gradient) @ abs(self.primal) + abs(self.row_residual) @ abs(self.multipliers))
 
     @cached_property
     def row_residual(self) -> Array:

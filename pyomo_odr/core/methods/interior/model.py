@@ -15,13 +15,13 @@ from pyomo_odr.core.forms.pieces import dualised
 from pyomo_odr.core.problem import Moments, Problem, Term
 
 # Weights in the barrier, as shares of the other inequalities'. Unweighted, the many λ would
-# hold the path far from the optimum, and it would graze the few curved constraints.
+# hold the path far from the optimum, and it would graze the few semidefinite cones.
 _SUPPORT_SHARE = 0.5
-_CURVED_SHARE = 0.25
+_CONE_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ConeBlock:
     """Y or η of each term of a group. It adds mixingᵀ·Y·mixing to H, and −gamma·Yₖₖ to its `rows`."""
 
     mixing: Array
@@ -39,8 +39,8 @@ class Group:
     members: list[int]
     moments: Moments
     differences: Array
-    slopes: Affine  # one row a *cell*: a term, an entry of ξ and a slope, in that order
-    blocks: list[Block]
+    slopes: Affine  # one row for each term, entry of ξ and slope, in that order
+    blocks: list[ConeBlock]
     multipliers: Indices  # the columns of λ: terms × K × support rows
     totals: Indices  # the columns of s
     total_rows: Indices  # the rows whose multipliers are ω
@@ -70,9 +70,7 @@ class Model:
         self.size = int(self._starts[-1])
         totals = self._starts[1:] - 1
         self.cost = np.pad(problem.cost, (0, self.size - problem.size))
-        self.hessian = (
-            problem.widened(self.size - problem.size).hessian if problem.hessian is not None else None
-        )
+        self.hessian = None if problem.hessian is None else problem.widened(self.size - problem.size).hessian
         self.lower = np.concatenate([problem.lower, np.zeros(self.size - problem.size)])
         self.lower[totals] = -np.inf
         self.upper = np.pad(problem.upper, (0, self.size - problem.size), constant_values=np.inf)
@@ -101,7 +99,7 @@ class Model:
         multipliers = sum(counts) - len(terms)
         others = len(inequalities) - multipliers
         self.support_weight = float(np.clip(_SUPPORT_SHARE * others / max(multipliers, 1), 0.01, 1.0))
-        self._curved_weight = _CURVED_SHARE * (others + self.support_weight * multipliers) / len(terms)
+        self._cone_weight = _CONE_SHARE * (others + self.support_weight * multipliers) / len(terms)
         self._level_starts = len(problem.equalities) + np.cumsum([0, *(term.pieces for term in terms)])
         alike: dict[tuple[int, int], list[int]] = {}
         for index, term in enumerate(terms):
@@ -132,21 +130,25 @@ class Model:
         entry = np.arange(moments.size)[:, None]
         values = np.sqrt(moments.covariance.variances)[:, None] * sign
         at = (entry * differences.shape[1] + slope).ravel(), (piece * moments.size + entry).ravel()
-        to_cells = sp.csr_array((values.ravel(), at), (moments.size * differences.shape[1], len(term.slopes)))
-        cells = Affine.stack(*(Affine(to_cells @ rows.matrix, to_cells @ rows.constant) for rows in slopes))
+        reordering = sp.csr_array(
+            (values.ravel(), at), (moments.size * differences.shape[1], len(term.slopes))
+        )
+        stacked = Affine.stack(
+            *(Affine(reordering @ rows.matrix, reordering @ rows.constant) for rows in slopes)
+        )
 
         total_rows = self.equalities + len(self.problem.inequalities) + np.array(members)
         level_rows = self._level_starts[members][:, None] + np.arange(pieces)
-        blocks = [Block(differences, moments.gamma2 or 1.0, level_rows)]
+        blocks = [ConeBlock(differences, moments.gamma2 or 1.0, level_rows)]
         if 0 < moments.gamma1 < moments.gamma2 and differences.size:  # from γ₂ up, the mean's limit is idle
-            blocks.append(Block(np.ones((1, pieces)), moments.gamma1, total_rows[:, None]))
+            blocks.append(ConeBlock(np.ones((1, pieces)), moments.gamma1, total_rows[:, None]))
         support = len(moments.support)
         multipliers = self._starts[members][:, None, None] + np.arange(pieces * support).reshape(
             pieces, support
         )
-        weight = max(1.0, self._curved_weight / (pieces + 1))
+        weight = max(1.0, self._cone_weight / (pieces + 1))
         totals = self._starts[1:][members] - 1
-        return Group(members, moments, differences, cells, blocks, multipliers, totals, total_rows, weight)
+        return Group(members, moments, differences, stacked, blocks, multipliers, totals, total_rows, weight)
 
     @cached_property
     def weights(self) -> Array:
@@ -163,11 +165,11 @@ class Model:
         return self.weights.sum() + sum(g.weight * block.rows.size for g in self.groups for block in g.blocks)
 
     @cached_property
-    def folded_rows(self) -> Mask:
-        """Inequalities on one variable, which a Newton step folds into that variable's curvature."""
-        folded = np.diff(self.rows.matrix.indptr) <= 1
-        folded[: self.equalities] = False
-        return folded
+    def singleton_rows(self) -> Mask:
+        """Inequalities on one variable, which the KKT system takes into the Hessian's diagonal."""
+        singletons = np.diff(self.rows.matrix.indptr) <= 1
+        singletons[: self.equalities] = False
+        return singletons
 
 
 def _differences(term: Term) -> Array:

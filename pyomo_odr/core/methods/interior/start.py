@@ -18,17 +18,17 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
     problem, first = model.problem, model.equalities
     columns = np.array([term.column for term in problem.terms])
     decisions = np.abs(np.delete(point, columns))
-    room = max(decisions.mean(), 1e-3) if decisions.any() else 1.0
-    push = np.minimum(room, (problem.upper - problem.lower) / 4)
+    scale = max(decisions.mean(), 1e-3) if decisions.any() else 1.0
+    margin = np.minimum(scale, (problem.upper - problem.lower) / 4)
     primal = np.zeros(model.size)
-    primal[: problem.size] = np.clip(point, problem.lower + push, problem.upper - push)
+    primal[: problem.size] = np.clip(point, problem.lower + margin, problem.upper - margin)
 
-    spread = 0.0
+    deviations = 0.0
     for group, correlation in zip(model.groups, correlations, strict=True):
         slopes = group.slopes(primal).reshape(group.shape)
         variances = np.abs((slopes * correlation.times(slopes)).sum(axis=(1, 2)))
-        spread += np.sqrt(variances / group.level_rows.shape[1]).sum()
-    product = max(room / 10, spread / len(model.weights))
+        deviations += np.sqrt(variances / group.level_rows.shape[1]).sum()
+    mu = max(scale / 10, deviations / len(model.weights))
 
     multipliers, groups = np.zeros(len(model.rows)), []
     for group, correlation in zip(model.groups, correlations, strict=True):
@@ -36,24 +36,24 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
         shares = prices[:, None] / group.level_rows.shape[1]
         multipliers[group.total_rows], multipliers[group.level_rows] = prices, shares
         primal[group.multipliers] = (
-            model.support_weight * product / (shares[:, None] * np.maximum(group.moments.support.slack, 0.5))
+            model.support_weight * mu / (shares[:, None] * np.maximum(group.moments.support.slack, 0.5))
         )
         duals = [block.gamma * diagonal_matrices(multipliers[block.rows]) for block in group.blocks]
-        primals = [group.weight * product * np.linalg.inv(dual) for dual in duals]
+        primals = [group.weight * mu * np.linalg.inv(dual) for dual in duals]
         levels = -model.rows(primal)[group.level_rows]
-        totals = levels.max(axis=1) + group.weight * product / shares[:, 0]
+        totals = levels.max(axis=1) + group.weight * mu / shares[:, 0]
         primals[0] = diagonal_matrices((totals[:, None] - levels) / group.blocks[0].gamma)
         primal[group.totals] = totals
-        primal[columns[group.members]] = totals + len(group.blocks) * group.weight * product / prices
+        primal[columns[group.members]] = totals + len(group.blocks) * group.weight * mu / prices
         groups.append(GroupIterate(group, correlation, primals, multipliers, np.zeros(group.shape)))
 
     values = model.rows(primal)[first:]
-    slacks = np.where(model.folded_rows[first:] & (values > 0), values, np.maximum(np.abs(values), room))
+    slacks = np.where(model.singleton_rows[first:] & (values > 0), values, np.maximum(np.abs(values), scale))
     for group in model.groups:
-        slacks[group.total_rows - first] = group.weight * product / multipliers[group.total_rows]
-    multipliers[first:] = model.weights * product / slacks
+        slacks[group.total_rows - first] = group.weight * mu / multipliers[group.total_rows]
+    multipliers[first:] = model.weights * mu / slacks
     if problem.constrained_terms.any():
-        # The start breaks these rows widely, and at low prices they would look slack for too long.
+        # The start breaks these rows widely, and at small multipliers they would look slack for too long.
         holding = abs(model.rows.matrix[first : first + len(problem.inequalities)][:, columns]).sum(axis=1)
         rows = np.flatnonzero(holding)
         multipliers[first + rows] = np.maximum(multipliers[first + rows], 1 / len(columns) / holding[rows])

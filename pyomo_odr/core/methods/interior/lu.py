@@ -1,4 +1,4 @@
-"""Factorisations of the symmetric indefinite matrices of a Newton step, whose rows differ vastly in size."""
+"""LU factorisations of symmetric indefinite KKT matrices, whose rows differ vastly in size."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices, Mask, rescaled
 
 
-class DenseFactors:
+class DenseLU:
     def __init__(self, matrix: Array) -> None:
         """The matrix is overwritten."""
         self._scale = np.maximum(matrix.max(axis=1), -matrix.min(axis=1)) ** -0.5
@@ -19,14 +19,14 @@ class DenseFactors:
         matrix *= self._scale[:, None]
         self._factors, self._pivots, failed = lapack.dgetrf(matrix.T, overwrite_a=True)
         if failed:
-            raise np.linalg.LinAlgError("singular Newton system")
+            raise np.linalg.LinAlgError("singular KKT system")
 
     def solve(self, right: Array) -> Array:
         scale = self._scale if right.ndim == 1 else self._scale[:, None]
         return lapack.dgetrs(self._factors, self._pivots, right * scale, trans=1)[0] * scale
 
 
-class SparseFactors:
+class SparseLU:
     """A long row as a pivot would fill the matrix in, so those are shrunk until they are the last resort."""
 
     def __init__(self, matrix: sp.csr_array, order: Indices) -> None:
@@ -62,7 +62,7 @@ def _factor(matrix: sp.csr_array, ordering: str) -> SuperLU:
     try:
         return splu(sp.csc_array(matrix), ordering, diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
     except (RuntimeError, MemoryError) as error:
-        raise np.linalg.LinAlgError("the Newton system could not be factored") from error
+        raise np.linalg.LinAlgError("the KKT system could not be factored") from error
 
 
 def dense_product(left: sp.csr_array, right: sp.csr_array) -> Array:
