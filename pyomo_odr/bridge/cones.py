@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+from pyomo_odr.backends.packing import packed_position, packed_size
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.monomials import Monomials, affine
 from pyomo_odr.bridge.quadratic import factor, symmetric
@@ -70,9 +71,8 @@ def read_psd(walker: Walker, cone: PSDConstraintData) -> Affine:
     found = _affine_only(found)
     found = found.without(found.has_term(), TERM_IN_CONE).merged()
     row, column = np.divmod(found.row, order)
-    shape = (order * (order + 1) // 2, walker.symbols.width + 1)
-    near, far = np.minimum(row, column), np.maximum(row, column)
-    packed = far * (far + 1) // 2 + near
+    shape = (packed_size(order), walker.symbols.width + 1)
+    packed = packed_position(row, column)
 
     difference = sp.csr_array((np.sign(column - row) * found.value, (packed, found.high)), shape).tocoo()
     size = np.zeros(shape[1])

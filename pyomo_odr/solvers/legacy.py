@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 from pyomo.common.collections import Bunch
@@ -147,7 +148,7 @@ class _TermLoader:
 
     fixed = False
 
-    def __init__(self, solution: Solution | None = None) -> None:
+    def __init__(self, solution: Solution | None = None) -> None:  # earlier pickles give no solution
         self._solution = solution
 
     def set_value(self, value: float, skip_validation: bool = True) -> None:
@@ -155,7 +156,8 @@ class _TermLoader:
             self._solution.load_terms()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _TermLoader, ()  # a copy of the model must not carry the solve's arrays along
+        # A copy of the model must not carry the solve's arrays along. Loading skips a fixed variable.
+        return SimpleNamespace, (), {"fixed": True}
 
 
 def _attach(
