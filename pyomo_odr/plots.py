@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -11,58 +11,16 @@ import numpy as np
 from pyomo.core import Objective, TransformationFactory, value
 from pyomo.opt import SolverFactory, TerminationCondition
 
+from pyomo_odr.axes import given_or_new, import_pyplot
 from pyomo_odr.bridge.terms import read_alone
-from pyomo_odr.errors import InputError, ODRError
+from pyomo_odr.errors import InputError
 from pyomo_odr.transforms.targets import find_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pyomo_odr.components.worst_case import WorstCase
-
-_MOST_NAMED_ENTRIES = 50
-_MOST_BARS = 100
-_LEGEND_COLUMNS = 4
 _COLOURS = {"odr": "C0", "pca": "C1"}
 _MARKERS = {"upper": 7, "lower": 6}  # carets with their tips on the point, so both show where bounds meet
-_MOST_ATOMS = 10  # as many as there are default colours
-_LEAST_WEIGHT = 1e-6  # a lighter atom can lie arbitrarily far out, and would set the scale
-
-
-def plot_worst_case(worst_case: WorstCase, ax: Axes | None = None) -> Axes:
-    """How far each atom of a worst-case distribution lies from the mean, entry by entry."""
-    ax = _axes(ax)
-    weights, deviation = worst_case.weights, worst_case.deviation
-    shifts = (worst_case.atoms - worst_case.mean) / np.where(deviation > 0, deviation, np.inf)
-    present = np.flatnonzero(weights >= _LEAST_WEIGHT)
-    shown = np.sort(present[np.argsort(-weights[present], kind="stable")[:_MOST_ATOMS]])
-    entries, width = np.arange(len(deviation)), 0.8 / len(shown)
-    for place, atom in enumerate(shown):
-        label = f"{atom}: {weights[atom]:.3g}"
-        if len(entries) * len(shown) <= _MOST_BARS:
-            ax.bar(entries - 0.4 + (place + 0.5) * width, shifts[atom], width, label=label)
-        else:
-            ax.plot(entries, shifts[atom], ".", markersize=6 if len(entries) <= 200 else 2, label=label)
-    _name_entries(ax, worst_case.labels)
-    ax.axhline(0, color="black", linewidth=0.8)
-    ax.set(ylabel="standard deviations from the mean", title=f"Worst case: {worst_case.value:.6g}")
-
-    # The legend gets a band of its own, since the atoms can fill the whole picture.
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + (high - low) * (0.12 + 0.08 * math.ceil(len(shown) / _LEGEND_COLUMNS)))
-    cut = f" (the {len(shown)} likeliest of {len(present)})" if len(shown) < len(present) else ""
-    ax.legend(title=f"atom: probability{cut}", loc="upper center", ncols=_LEGEND_COLUMNS, fontsize="small")
-    return ax
-
-
-def _name_entries(ax: Axes, labels: Sequence[Any]) -> None:
-    if len(labels) > _MOST_NAMED_ENTRIES:
-        ax.set_xlabel("entry, by position")
-        return
-    names = [str(label).replace("$", r"\$") for label in labels]
-    crowded = len(names) * (1 + max(map(len, names))) > 65
-    size = "x-small" if len(names) > 30 else None
-    ax.set_xticks(range(len(names)), names, rotation=90 if crowded else 0, fontsize=size)
 
 
 def plot_convergence(results: Any, ax: Axes | None = None) -> Axes:
@@ -73,7 +31,7 @@ def plot_convergence(results: Any, ax: Axes | None = None) -> Axes:
         raise InputError(
             "plot_convergence: these results have no history. Pass what odr_admm's solve returned."
         )
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     seconds = [step["seconds"] for step in history]
     for side in ("upper", "lower"):
         bounds = [step[side] for step in history]
@@ -105,7 +63,7 @@ def plot_bounds(model: Any, dimensions: Iterable[int], ax: Axes | None = None, *
     ranks = {term: read_alone(term)[0].moments.covariance.rank for term in terms}
     sizes = _checked_dimensions(dimensions, max(ranks.values(), default=0))
     capped = [{term: min(size, rank) for term, rank in ranks.items() if rank} for size in sizes]
-    _pyplot()  # before the solves, in case it is missing
+    import_pyplot()  # before the solves, in case it is missing
     curves = {}
     for family in _COLOURS:
         for side in ("upper", "lower"):
@@ -113,7 +71,7 @@ def plot_bounds(model: Any, dimensions: Iterable[int], ax: Axes | None = None, *
             form = f"dro.{family}_{'upper' if (side == 'upper') == minimised else 'lower'}"
             curves[family, side] = [_approximate(model, form, each, solver_options) for each in capped]
 
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     for (family, side), bounds in curves.items():
         lacking = [str(size) for size, bound in zip(sizes, bounds, strict=True) if math.isnan(bound)]
         where = f" at {', '.join(lacking)}" if len(lacking) < len(sizes) else ""
@@ -176,15 +134,3 @@ def _scale_objective(ax: Axes) -> None:
 
 def _finite(values: list[float]) -> list[float]:
     return [number if math.isfinite(number) else math.nan for number in values]
-
-
-def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ODRError("Plots need Matplotlib: pip install 'pyomo-odr[plot]'.") from error
-    return pyplot
-
-
-def _axes(ax: Axes | None) -> Axes:
-    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 OPTIONAL = {"scs", "mosek", "cvxpy", "pandas", "sklearn", "matplotlib"}
-REQUIRED = {"pyomo", "numpy", "scipy", "clarabel", "highspy"}
+REQUIRED = {"pyomo", "numpy", "scipy", "clarabel", "highspy", "threadpoolctl"}
 # The layers that know nothing of Pyomo, and what of this package each may import.
 ARRAY_LAYERS = {"backends": {"backends", "errors"}, "core": {"core", "backends", "errors"}}
 # What each Pyomo layer may not import, because it comes later in the flow.
@@ -47,6 +48,28 @@ def test_array_layers_import_neither_pyomo_nor_a_layer_above(layer):
 @pytest.mark.parametrize("layer", LATER)
 def test_pyomo_layers_import_nothing_that_comes_later(layer):
     assert [(file, name) for file, name in imports(layer) if layer_of(name) in LATER[layer]] == []
+
+
+def module_graph():
+    """The modules that each one imports, with the packages that Python runs on the way to them."""
+    files = (file.relative_to(ROOT) for file in (ROOT / "pyomo_odr").rglob("*.py"))
+    modules = {
+        str(file): file.parent.parts if file.stem == "__init__" else file.with_suffix("").parts
+        for file in files
+    }
+    graph = {module: set() for module in modules.values()}
+    for file, name in imports(""):
+        importer = modules[file]
+        path = [prefix for end in range(1, len(name) + 1) if (prefix := tuple(name[:end])) in graph]
+        # The importer's own packages are running already, and count only where it takes a name from one.
+        graph[importer].update(path[-1:], (each for each in path if importer[: len(each)] != each))
+    return {".".join(module): {".".join(each) for each in needs} for module, needs in graph.items()}
+
+
+def test_no_imports_run_in_a_circle():
+    graph = module_graph()
+    assert {"pyomo_odr.components.term"} <= graph["pyomo_odr.bridge.evaluate"]
+    TopologicalSorter(graph).prepare()  # raises with the modules of a circle
 
 
 def test_only_back_ends_import_conic_solvers():

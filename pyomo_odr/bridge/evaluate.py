@@ -7,13 +7,14 @@ import math
 import numpy as np
 
 from pyomo_odr.bridge.terms import read_alone
-from pyomo_odr.components.term import TermData
+from pyomo_odr.components.term import TermData, implements
 from pyomo_odr.components.worst_case import WorstCase
 from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.worst_case import worst_case
 from pyomo_odr.errors import InputError
 
 
+@implements("worst_case")
 def evaluate(term: TermData, options: Options | None = None) -> WorstCase:
     arrays, reader = read_alone(term)
     point = np.zeros(reader.symbols.width)

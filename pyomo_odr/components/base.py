@@ -17,7 +17,8 @@ from __future__ import annotations
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 from pyomo.core.base.block import Block, BlockData
@@ -56,10 +57,10 @@ class DeclaredData(BlockData):
         return f"Active={self.active}"
 
     def display(self, filename: Any = None, ostream: Any = None, prefix: str = "") -> None:
-        """Print one line, and then the variables of a transformation."""
-        if filename is not None:
-            with open(filename, "w") as file:
-                return self.display(ostream=file, prefix=prefix)
+        """Print a summary, and the variables of a transformation."""
+        _display([self], filename, ostream, prefix)
+
+    def _display(self, ostream: Any, prefix: str) -> None:
         print(f"{prefix}{self.parent_component()._kind} {self.name} : {self._state()}", file=ostream)
         for block in self.component_objects(Block, active=True, descend_into=False):
             block.display(ostream=ostream, prefix=prefix + "  ")
@@ -171,11 +172,7 @@ class Declared(Block):
 
     def display(self, filename: Any = None, ostream: Any = None, prefix: str = "") -> None:
         """Print each member."""
-        if filename is not None:
-            with open(filename, "w") as file:
-                return self.display(ostream=file, prefix=prefix)
-        for member in self.values():
-            member.display(ostream=ostream, prefix=prefix)
+        _display(self.values(), filename, ostream, prefix)
 
     def _getitem_when_not_present(self, index: Any) -> DeclaredData:
         member = None if self._arguments is None else self._declare(index)
@@ -205,6 +202,12 @@ class Declared(Block):
             del self._data[index]
             raise
         return member
+
+
+def _display(members: Iterable[DeclaredData], filename: Any, ostream: Any, prefix: str) -> None:
+    with nullcontext(ostream) if filename is None else open(filename, "w") as stream:
+        for member in members:
+            member._display(stream, prefix)
 
 
 def is_function(argument: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, ValuesView
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.set import SetData
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.components.covariance_input import FactorCovariance, read_covariance
+from pyomo_odr.components.covariance_input import FactorCovariance, SampleCovariance, read_covariance
 from pyomo_odr.components.labelled import (
     Labels,
     Reader,
@@ -94,6 +95,27 @@ class MomentData:
         if name not in self.live:
             return self.values[name]
         return _read_argument(Reader(title, name, self.labels), self.live[name], self.values.get(name))
+
+    def to_plain(self) -> dict[str, Any]:
+        """For a pickle. The covariance goes as it was given, without its factor."""
+        values, labels = dict(self.values), self.labels
+        if "covariance" in values:
+            given = values["covariance"].given
+            values["covariance"] = (
+                {"samples": given.samples} if isinstance(given, SampleCovariance) else given
+            )
+        return {"labels": labels.names, "ordered": labels.ordered, "values": values, "live": self.live}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> MomentData:
+        values = dict(plain["values"])
+        if "covariance" in values:
+            given = values["covariance"]
+            given = SampleCovariance(given["samples"]) if isinstance(given, dict) else given
+            reader = Reader("A pickled MomentSet", "covariance", Labels(plain["labels"]))
+            with warnings.catch_warnings(action="ignore"):  # any repair was reported when it was given
+                values["covariance"] = read_covariance(reader, given, None)
+        return cls(Labels(plain["labels"], plain["ordered"]), values, plain["live"])
 
     def _read(self, title: str, arguments: Mapping[str, Any], patient: bool) -> MomentData:
         values, live = dict(self.values), {}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from pyomo_odr.components.moment_data import (
     read_labels,
     slack_tolerance,
 )
+from pyomo_odr.components.pickling import Fields, PlainPickle
 from pyomo_odr.components.samples import Sampling
 from pyomo_odr.core.problem import Moments
 from pyomo_odr.errors import InputError
@@ -26,7 +26,7 @@ from pyomo_odr.errors import InputError
 _SHOWN = 10  # the most entries or support rows that pprint lists
 
 
-class MomentSetData(DeclaredData):
+class MomentSetData(PlainPickle, DeclaredData):
     """One moment set.
 
     Attributes:
@@ -36,7 +36,7 @@ class MomentSetData(DeclaredData):
     """
 
     _numbers: MomentData
-    _last_moments: Moments | None
+    _last_moments: Moments | None = None
 
     def _build(
         self,
@@ -57,12 +57,23 @@ class MomentSetData(DeclaredData):
         else:
             labels = read_labels(self._title, over)
         numbers = MomentData(labels).changed(self._title, arguments)
-        self._numbers, self._last_moments = MomentData(labels), None
+        self._numbers = MomentData(labels)
         lengths = {len(label) if isinstance(label, tuple) else 1 for label in labels.names}
         self.over = Set(initialize=list(labels.names), dimen=lengths.pop() if len(lengths) == 1 else None)
         self.xi = Var(self.over)
         self.support = ConstraintList()
         self._adopt(numbers)
+
+    def _to_plain(self, fields: Fields) -> None:
+        super()._to_plain(fields)
+        fields.pop("_last_moments", None)
+        if "_numbers" in fields:  # an abstract set has none
+            fields["_numbers"] = self._numbers.to_plain()
+
+    def _from_plain(self, fields: Fields) -> None:
+        super()._from_plain(fields)
+        if "_numbers" in fields:
+            fields["_numbers"] = MomentData.from_plain(fields["_numbers"])
 
     def _adopt(self, numbers: MomentData) -> None:
         mean, before = numbers.values.get("mean"), self._numbers.values.get("mean")
@@ -189,18 +200,13 @@ class MomentSetData(DeclaredData):
             *_more(len(rows)),
         ]
 
-    def display(self, filename: Any = None, ostream: Any = None, prefix: str = "") -> None:
-        """Print a summary of the set."""
+    def _display(self, ostream: Any, prefix: str) -> None:
         text = "".join(f"{prefix}  {line}\n" for line in self._summary())
-        if filename is not None:
-            with open(filename, "w") as file:
-                self.display(ostream=file, prefix=prefix)
-        else:
-            (ostream or sys.stdout).write(f"{prefix}MomentSet {self.name}\n{text}")
+        print(f"{prefix}MomentSet {self.name}\n{text}", end="", file=ostream)
 
 
 @ModelComponentFactory.register("The distributions that agree with a mean, a covariance and a support.")
-class MomentSet(Declared):
+class MomentSet(PlainPickle, Declared):
     """Every distribution of ξ on the support with (Eξ − μ)ᵀΣ⁺(Eξ − μ) ≤ γ₁ and E[(ξ − μ)(ξ − μ)ᵀ] ⪯ γ₂Σ.
 
     Positional arguments are index sets. Any keyword may be a function `f(parent_block, *index)`. Labelled
@@ -247,6 +253,15 @@ class MomentSet(Declared):
         arguments = {name: keywords.pop(name) for name in ("over", *ARGUMENTS) if name in keywords}
         arguments.update(data=data, confidence=confidence, missing=missing, seed=seed)
         return cls(*indexes, mean=Sampling(arguments, estimator), covariance=None, **keywords)
+
+    def _to_plain(self, fields: Fields) -> None:
+        arguments = self._arguments or {}
+        if isinstance(arguments.get("mean"), Sampling):
+            fields.update(_sampling=vars(arguments["mean"]), _arguments={**arguments, "mean": None})
+
+    def _from_plain(self, fields: Fields) -> None:
+        if "_sampling" in fields:
+            fields["_arguments"]["mean"] = Sampling(**fields.pop("_sampling"))
 
 
 class ScalarMomentSet(MomentSetData, MomentSet):

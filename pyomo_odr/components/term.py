@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 from pyomo.core.base.expression import Expression
@@ -14,12 +14,26 @@ from pyomo.core.expr.numvalue import is_fixed, value
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.guard import SolveWith_odr_admm
+from pyomo_odr.components.pickling import Fields, PlainPickle
 from pyomo_odr.components.worst_case import WorstCase
-from pyomo_odr.core.outcome import TermOutcome
+from pyomo_odr.core.outcome import Distribution, TermOutcome
 from pyomo_odr.errors import InputError
 
+Query = TypeVar("Query", bound=Callable[..., Any])
+_QUERIES: dict[str, Callable[..., Any]] = {}
 
-class TermData(DeclaredData):
+
+def implements(method: str) -> Callable[[Query], Query]:
+    """Register the function behind a method of terms. It lies in the bridge, which imports this module."""
+
+    def register(query: Query) -> Query:
+        _QUERIES[method] = query
+        return query
+
+    return register
+
+
+class TermData(PlainPickle, DeclaredData):
     """A worst case, over one moment set, of the largest of some bi-affine expressions."""
 
     _listed_as: ClassVar[str]  # the name of the Expression that holds them
@@ -28,7 +42,19 @@ class TermData(DeclaredData):
     _sign = 1.0  # -1 for a reward, which is the negated cost of its negated pieces
     _value: float | None = None
     _directions: Array | None = None
-    _previous: TermOutcome | None = None  # with the directions, where the next solve starts
+    _previous: Any = None  # the last solve's "weights", "atoms" and "multipliers": the next one's start
+
+    def _to_plain(self, fields: Fields) -> None:
+        last = fields.get("_previous")
+        if isinstance(last, TermOutcome):
+            found = {"weights": None, "atoms": None} if last.distribution is None else vars(last.distribution)
+            fields["_previous"] = {**found, "multipliers": vars(last)["multipliers"]}
+
+    def _from_plain(self, fields: Fields) -> None:
+        last = fields.get("_previous")
+        if last is not None and "multipliers" in TermOutcome.__dataclass_fields__:
+            found = None if last["atoms"] is None else Distribution(last["weights"], last["atoms"])
+            fields["_previous"] = TermOutcome(None, found, last["multipliers"])
 
     @property
     def directions(self) -> Array | None:
@@ -37,9 +63,7 @@ class TermData(DeclaredData):
 
     def worst_case(self) -> WorstCase:
         """The exact worst case over the declared set, at the variables' current values."""
-        from pyomo_odr.bridge.evaluate import evaluate  # the bridge imports the components
-
-        return evaluate(self)
+        return _QUERIES["worst_case"](self)
 
     def _refuse_algebra(self, *other: Any) -> NoReturn:
         raise InputError(f"{self._title} is a block, and no expression. {self._use_instead}")

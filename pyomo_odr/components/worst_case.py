@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from pyomo_odr.axes import given_or_new
 from pyomo_odr.backends.program import Array
 from pyomo_odr.errors import ODRError
+
+_MOST_NAMED_ENTRIES = 50
+_MOST_BARS = 100
+_LEGEND_COLUMNS = 4
+_MOST_ATOMS = 10  # as many as there are default colours
+_LEAST_WEIGHT = 1e-6  # a lighter atom can lie arbitrarily far out, and would set the scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +50,37 @@ class WorstCase:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the atoms against the set's mean, and return the Matplotlib Axes."""
-        from pyomo_odr.plots import plot_worst_case
+        ax = given_or_new(ax)
+        weights, deviation = self.weights, self.deviation
+        shifts = (self.atoms - self.mean) / np.where(deviation > 0, deviation, np.inf)
+        present = np.flatnonzero(weights >= _LEAST_WEIGHT)
+        shown = np.sort(present[np.argsort(-weights[present], kind="stable")[:_MOST_ATOMS]])
+        entries, width = np.arange(len(deviation)), 0.8 / len(shown)
+        for place, atom in enumerate(shown):
+            label = f"{atom}: {weights[atom]:.3g}"
+            if len(entries) * len(shown) <= _MOST_BARS:
+                ax.bar(entries - 0.4 + (place + 0.5) * width, shifts[atom], width, label=label)
+            else:
+                ax.plot(entries, shifts[atom], ".", markersize=6 if len(entries) <= 200 else 2, label=label)
+        _name_entries(ax, self.labels)
+        ax.axhline(0, color="black", linewidth=0.8)
+        ax.set(ylabel="standard deviations from the mean", title=f"Worst case: {self.value:.6g}")
 
-        return plot_worst_case(self, ax)
+        # The legend gets a band of its own, since the atoms can fill the whole picture.
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + (high - low) * (0.12 + 0.08 * math.ceil(len(shown) / _LEGEND_COLUMNS)))
+        cut = f" (the {len(shown)} likeliest of {len(present)})" if len(shown) < len(present) else ""
+        ax.legend(
+            title=f"atom: probability{cut}", loc="upper center", ncols=_LEGEND_COLUMNS, fontsize="small"
+        )
+        return ax
+
+
+def _name_entries(ax: Any, labels: tuple[Any, ...]) -> None:
+    if len(labels) > _MOST_NAMED_ENTRIES:
+        ax.set_xlabel("entry, by position")
+        return
+    names = [str(label).replace("$", r"\$") for label in labels]
+    crowded = len(names) * (1 + max(map(len, names))) > 65
+    size = "x-small" if len(names) > 30 else None
+    ax.set_xticks(range(len(names)), names, rotation=90 if crowded else 0, fontsize=size)

@@ -33,15 +33,14 @@ class Outline:
 class ConicConstraint(Component):
     """A family of cones of a reformulation, as `pprint` shows it."""
 
-    def __init__(self, cones: Cones) -> None:
+    def __init__(self) -> None:
         super().__init__(ctype=ConicConstraint)
-        self.cones = cones
 
     def construct(self, data: Any = None) -> None:
         self._constructed = True
 
     def _pprint(self) -> tuple[Any, ...]:
-        cones = self.cones
+        cones = self.parent_block()._outline.cones[self.local_name]
         order = "Order" if cones.kind == "PSD" else "Rows"
         heading = [("Size", cones.count), ("Cone", cones.kind), (order, " or ".join(map(str, cones.sizes)))]
         return heading, [(None, cones.text)], ("Constraint",), lambda _, text: [text]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,20 @@ from pyomo.core.base.block import ScalarBlock
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.terms import read_alone
+from pyomo_odr.components.pickling import Fields, PlainPickle
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.directions import completed
 from pyomo_odr.core.forms.transformed import is_reduced
 from pyomo_odr.core.outcome import TermOutcome
 from pyomo_odr.core.problem import Form, Term
 from pyomo_odr.errors import InputError
-from pyomo_odr.transforms.outline import MEANINGS, ConicConstraint, Outline, outline_of
+from pyomo_odr.transforms.outline import MEANINGS, Cones, ConicConstraint, Outline, outline_of
 from pyomo_odr.transforms.subspace import Subspace, read_subspace
 
 _MOST_AT_ONCE = 50_000  # a larger Var gets its members from a solve, which may yet be refused as too large
 
 
-class Reformulation(ScalarBlock):
+class Reformulation(PlainPickle, ScalarBlock):
     """A term's variables and cones in one form. Deactivate or delete it to have the term as declared.
 
     Attributes:
@@ -67,6 +68,14 @@ class Reformulation(ScalarBlock):
         if found.chosen and found.basis is not None:
             self._subspace = self._subspace.moved_to(arrays.moments.covariance.colour(found.basis))
 
+    def _to_plain(self, fields: Fields) -> None:
+        fields.update(form=self.form.value, _subspace=vars(self._subspace), _outline=asdict(self._outline))
+
+    def _from_plain(self, fields: Fields) -> None:
+        cones = {name: Cones(**each) for name, each in fields["_outline"]["cones"].items()}
+        outline = Outline(**{**fields["_outline"], "cones": cones})
+        fields.update(form=Form(fields["form"]), _subspace=Subspace(**fields["_subspace"]), _outline=outline)
+
     def _formed(self, arrays: Term) -> Term:
         if not is_reduced(self.form):
             return replace(arrays, form=self.form)
@@ -88,8 +97,8 @@ class Reformulation(ScalarBlock):
         if outline.blocks:
             sides = enumerate(map(range, outline.blocks))
             self.T = Var([(at, i, j) for at, side in sides for i in side for j in side], doc=MEANINGS["T"])
-        for name, cones in outline.cones.items():
-            self.add_component(name, ConicConstraint(cones))
+        for name in outline.cones:
+            self.add_component(name, ConicConstraint())
 
     def _require_unedited(self) -> None:
         """The solvers write the form afresh, so they would not see an edit."""

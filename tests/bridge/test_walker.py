@@ -5,7 +5,8 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_odr as odr
-from pyomo_odr.bridge import extract, extract_term
+from pyomo_odr.bridge.extract import extract
+from pyomo_odr.bridge.terms import read_alone
 
 
 @pytest.fixture
@@ -47,10 +48,10 @@ def values_of(variables):
 def test_a_piece(model, write):
     piece = write(model, model.x, model.set.xi)
     model.term = odr.WorstCaseExpectation(max_of=[piece, 2 * piece])
-    term, variables = extract_term(model.term)
+    term, reader = read_alone(model.term)
     for xi in np.random.default_rng(0).normal(size=(4, 3)):
         model.set.xi.set_values(dict(enumerate(xi.tolist())))
-        point = values_of(variables)
+        point = values_of(reader.symbols.variables)
         found = term.levels(point) + xi @ term.slopes_at(point)
         assert found == pytest.approx(pyo.value(piece) * np.array([1, 2]), rel=1e-12)
 
@@ -75,8 +76,8 @@ def test_depth_is_no_limit(model):
     for _ in range(3000):
         nested = 1.0001 * (nested + model.x[0] * model.set.xi[0])
     model.term = odr.WorstCaseExpectation(max_of=[nested])
-    term, variables = extract_term(model.term)
-    assert term.nominal(values_of(variables))[0] == pytest.approx(pyo.value(nested), rel=1e-10)
+    term, reader = read_alone(model.term)
+    assert term.nominal(values_of(reader.symbols.variables))[0] == pytest.approx(pyo.value(nested), rel=1e-10)
 
 
 def test_a_shared_expression_is_walked_once(model):

@@ -12,7 +12,7 @@ import pytest
 from pyomo.gdp import Disjunction
 
 import pyomo_odr as odr
-from pyomo_odr.bridge import extract
+from pyomo_odr.bridge.extract import extract
 from tests.support.portfolio import (
     BOUNDS,
     COVARIANCE,
