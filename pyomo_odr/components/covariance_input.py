@@ -11,12 +11,13 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.components.labelled import Reader, listed
 from pyomo_odr.core.covariance import Covariance, DenseCovariance, LowRankCovariance
 from pyomo_odr.core.covariance_linalg import NOISE
 from pyomo_odr.core.runtime.memory import available_memory
+from pyomo_odr.data.estimation import factor_samples
+from pyomo_odr.data.labels import listed
+from pyomo_odr.data.reader import Reader
 from pyomo_odr.errors import TooLargeError
-from pyomo_odr.estimation import factor_samples
 
 _DENSE_COPIES = 5  # of the matrix, at the peak of its checks and factorisation
 

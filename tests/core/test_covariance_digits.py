@@ -9,7 +9,7 @@ import pytest
 
 import pyomo_odr as odr
 from pyomo_odr.core.covariance import DenseCovariance, LowRankCovariance
-from pyomo_odr.estimation import calibrate, factor_samples
+from pyomo_odr.data.estimation import calibrate, factor_samples
 
 exact = np.vectorize(Fraction, otypes=[object])
 HEDGE = np.array([1.0, 0, 0, 0, -1])

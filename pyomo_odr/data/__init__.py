@@ -1,0 +1,1 @@
+"""Reads the user's numbers and tables, and estimates from them."""
