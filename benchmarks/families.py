@@ -36,6 +36,9 @@ class Instance:
         self.write(m, m.random.xi)
         return m, declaring
 
+    def declare(self) -> pyo.ConcreteModel:
+        return self.model()[0]
+
     def covariance(self) -> Any:
         return self.moments.covariance
 
@@ -52,7 +55,7 @@ class Newsvendor(Instance):
     def __init__(self, products: int, *, seed: int) -> None:
         rng = np.random.default_rng(seed)
         mean, deviation = rng.uniform(0, 10, products), rng.uniform(1, 2, products)
-        self.moments = Moments(mean, _correlated(rng, deviation), 1.0, 2.0, _around(mean, 2 * deviation))
+        self.moments = Moments(mean, correlated(rng, deviation), 1.0, 2.0, _around(mean, 2 * deviation))
         grade = np.arange(5, products + 5)
         self.cost, self.price, self.salvage = 0.1 * grade, 0.15 * grade, 0.05 * grade
 
@@ -202,10 +205,10 @@ class RandomPieces(Instance):
         rng = np.random.default_rng(seed)
         mean, deviation = rng.normal(size=entries), rng.uniform(0.5, 2, entries)
         box = _around(mean, deviation / 2)
-        self.moments = Moments(mean, _correlated(rng, deviation), 0.5, 1.5, box, total=mean.sum() + 1)
+        self.moments = Moments(mean, correlated(rng, deviation), 0.5, 1.5, box, total=mean.sum() + 1)
         levels, constants = rng.normal(size=(pieces, self.variables)), rng.normal(size=pieces)
         couplings = [
-            sp.random_array((entries, self.variables), density=0.2, rng=rng, data_sampler=rng.normal)
+            sp.random_array((entries, self.variables), density=0.2, random_state=rng, data_sampler=rng.normal)
             for _ in range(pieces)
         ]
         self.pieces = list(map(Piece, levels, constants, couplings, rng.normal(size=(pieces, entries))))
@@ -234,7 +237,7 @@ class Capacity(Instance):
         rng = np.random.default_rng(seed)
         mean, deviation = rng.uniform(0.8, 1.2, plants), rng.uniform(0.05, 0.2, plants)
         weather = rng.uniform(0.1, 0.8, plants)  # each yield's correlation with one common factor
-        covariance = _correlated(rng, deviation * np.sqrt(1 - weather**2))
+        covariance = correlated(rng, deviation * np.sqrt(1 - weather**2))
         covariance += np.outer(deviation * weather, deviation * weather)
         self.moments = Moments(mean, covariance, 0.0, 1.0)
         self.cost = rng.uniform(1, 2, plants)
@@ -276,7 +279,7 @@ def _around(mean: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return mean - reach, mean + reach
 
 
-def _correlated(rng: np.random.Generator, deviation: np.ndarray) -> np.ndarray:
+def correlated(rng: np.random.Generator, deviation: np.ndarray) -> np.ndarray:
     root = rng.normal(size=(len(deviation), 2 * len(deviation)))
     root *= (deviation / np.linalg.norm(root, axis=1))[:, None]
     return root @ root.T

@@ -28,6 +28,13 @@ def describe() -> dict[str, str]:
     }
 
 
+def peak_bytes() -> int | None:
+    """This process's high-water mark of resident memory, on Linux."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    return 1024 * int(found[1]) if found else None
+
+
 def _processor() -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None

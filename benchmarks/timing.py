@@ -2,7 +2,6 @@
 
 import gc
 import pickle
-import re
 import sys
 import traceback
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from statistics import median
 from time import perf_counter
 
 from benchmarks.families import FAMILIES, Instance
+from benchmarks.machine import peak_bytes
 from benchmarks.methods import prepare
 from benchmarks.records import FAILED, MEMORY_CAP, TIME_LIMIT, Job, Problem, Result
 
@@ -56,13 +56,6 @@ def _time_once(job: Job, instance: Instance, memory_cap: int, starting: Callable
     return replace(result, status=status, seconds=seconds, declare_seconds=declaring)
 
 
-def _exact_peak() -> int | None:
-    """Linux's own high-water mark, which also sees a peak between two of the parent's looks."""
-    status = Path("/proc/self/status")
-    found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
-    return 1024 * int(found[1]) if found else None
-
-
 def main(folder: Path) -> None:
     job, memory_cap = pickle.loads((folder / "job").read_bytes())
     try:
@@ -72,7 +65,7 @@ def main(folder: Path) -> None:
     except Exception as error:
         traceback.print_exc()
         result = Result(FAILED, note=f"{type(error).__name__}: {error}")
-    (folder / "result").write_bytes(pickle.dumps(replace(result, peak_bytes=_exact_peak())))
+    (folder / "result").write_bytes(pickle.dumps(replace(result, peak_bytes=peak_bytes())))
 
 
 if __name__ == "__main__":
