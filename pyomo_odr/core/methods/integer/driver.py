@@ -15,7 +15,7 @@ from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.runtime.run import Run, Stop, ending_of
 
-_WHOLE = 1e-9  # a bound this near a whole number admits it
+_INTEGRALITY = 1e-9  # a bound this near a whole number admits it
 
 
 def solve_integer(problem: Problem, run: Run) -> Outcome:
@@ -23,8 +23,8 @@ def solve_integer(problem: Problem, run: Run) -> Outcome:
 
     Limits and Ctrl-C end in an outcome. An iteration is a batch of nodes, then one MILP.
     """
-    lower = np.where(problem.integer, np.ceil(problem.lower - _WHOLE) + 0.0, problem.lower)
-    upper = np.where(problem.integer, np.floor(problem.upper + _WHOLE), problem.upper)
+    lower = np.where(problem.integer, np.ceil(problem.lower - _INTEGRALITY) + 0.0, problem.lower)
+    upper = np.where(problem.integer, np.floor(problem.upper + _INTEGRALITY), problem.upper)
     if (lower > upper).any():
         message = "An integer variable has no whole number between its bounds."
         return Outcome(Ending.INFEASIBLE, math.inf, math.inf, message=message)
@@ -61,7 +61,7 @@ def _share_of_tree(master: Master, outer: OuterApproximation) -> float:
     """
     if master.lifted.psd and not master.cut_terms:  # cuts describe these cones poorly
         return 30 + 2 * len(master.visited) + outer.work // 100
-    if master.cut_terms:  # a node is dear, and a few rounds of cuts often suffice
+    if master.cut_terms:  # a node is a whole search, and a few rounds of cuts often suffice
         return 2 * len(master.visited) + outer.work // 100 - 15
     return 100 + outer.work // 5 if master.curved else 0
 

@@ -62,7 +62,7 @@ class Incumbent:
             self.message = f"The continuous problem at fixed integers stalled. {outcome.message}".strip()
         return stop_at_limit(outcome)
 
-    def salvage(self, assignment: Array) -> None:
+    def solve_after_limit(self, assignment: Array) -> None:
         """One last solve after a limit or Ctrl-C."""
         limit = self.run.options.time_limit
         extended = None if limit is None else max(limit, self.run.seconds + _GRACE)

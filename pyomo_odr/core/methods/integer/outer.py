@@ -57,7 +57,7 @@ class OuterApproximation:
         region.bound = max(region.bound, solution.bound, incumbent.lower)
         self._offer_lower()
         if solution.interrupted or self.run.seconds >= deadline:
-            self._salvage(solution)
+            self._keep_last_point(solution)
             raise Stop(Ending.INTERRUPTED if solution.interrupted else Ending.TIME_LIMIT)
         if region.bound < incumbent.cutoff:
             self._learn(region, solution)
@@ -83,15 +83,15 @@ class OuterApproximation:
     def _take(self, point: Array) -> bool:
         return self.master.linear and self.incumbent.offer_point(point)
 
-    def _salvage(self, solution: MilpSolution) -> None:
+    def _keep_last_point(self, solution: MilpSolution) -> None:
         """After Ctrl-C, the user waits for more solves only if there is no point yet."""
         if not solution.points or self._take(solution.points[0]):
             return
-        best, poorest = self._assignment(solution.points[0]), self._assignment(solution.points[-1])
+        best, worst = self._assignment(solution.points[0]), self._assignment(solution.points[-1])
         if not solution.interrupted or self.incumbent.upper == math.inf:
-            self.incumbent.salvage(best)
-        if self.incumbent.upper == math.inf and (poorest != best).any():
-            self.incumbent.salvage(poorest)
+            self.incumbent.solve_after_limit(best)
+        if self.incumbent.upper == math.inf and (worst != best).any():
+            self.incumbent.solve_after_limit(worst)
 
     def _learn(self, region: Region, solution: MilpSolution) -> None:
         known = len(self.master.visited)
@@ -118,7 +118,7 @@ class OuterApproximation:
         for point in solution.points[1:_POOL]:
             if max(region.bound, linear.objective(point)) < incumbent.cutoff:
                 self.master.visit(self._assignment(point))
-        if incumbent.upper == math.inf:  # the poorest point is the likeliest to have room to spare
+        if incumbent.upper == math.inf:  # the worst point is the likeliest to be feasible
             self.master.visit(self._assignment(solution.points[-1]))
 
     def _solve(self, region: Region, seconds: float | None) -> MilpSolution:

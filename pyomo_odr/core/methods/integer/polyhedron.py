@@ -18,7 +18,7 @@ from pyomo_odr.core.builder import packed_order, unpack
 from pyomo_odr.core.problem import Problem
 
 _FIRST_SLOPES = (0.5, 1.0, 2.0)  # times 1/√n, a typical entry of a unit vector
-_WALLS = (-2.0, -0.5, 0.5, 2.0)
+_TANGENT_STEPS = (-2.0, -0.5, 0.5, 2.0)
 _PAIRED_ORDER = 8  # PSD cones up to this order start with a cut for each pair of rows
 
 
@@ -84,10 +84,10 @@ class Polyhedron:
         )
 
     def surround_objective(self, point: Array) -> None:
-        """Tangents at the optimum leave a flat floor. These wall it in, a few integer steps away."""
+        """Tangents at the optimum alone leave the MILP unbounded, so add some a few integer steps away."""
         moved = abs(self._roots.matrix[:, np.flatnonzero(self.problem.integer)])
         steps, centre = moved.max(axis=1).toarray(), self._roots(point[: self.problem.size])
-        for multiple in _WALLS:
+        for multiple in _TANGENT_STEPS:
             self._add_tangents(np.concatenate([np.zeros(len(self._owner)), centre + multiple * steps]))
 
     def separate(self, point: Array) -> None:

@@ -11,12 +11,12 @@ import numpy as np
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.methods.integer.master import Master
 
-_WHOLE = 1e-4  # a point this near to whole numbers is worth a solve there
+_INTEGRALITY = 1e-4  # a point this near to whole numbers is worth a solve there
 _DEEPEST_DIVE = 20
 
 
-def _is_whole(values: Array) -> bool:
-    return bool(np.abs(values - np.round(values)).max() < _WHOLE)
+def _is_integral(values: Array) -> bool:
+    return bool(np.abs(values - np.round(values)).max() < _INTEGRALITY)
 
 
 @dataclass(order=True)
@@ -53,10 +53,10 @@ class Tree:
         for _ in range(_DEEPEST_DIVE):
             if values is None:
                 return
-            if _is_whole(values):
+            if _is_integral(values):
                 self.master.visit(np.round(values))
                 return
-            variable = np.argmax((values + _WHOLE) % 1)
+            variable = np.argmax((values + _INTEGRALITY) % 1)
             least, below = lower[variable], np.floor(values[variable])
             lower[variable] = below + 1
             values = self.master.relax(lower, upper)[1]
@@ -78,7 +78,7 @@ class Tree:
             side, variable, distance = node.move
             self._gains[side, variable] += (bound - node.bound) / max(distance, 0.01)
             self._counts[side, variable] += 1
-        if values is not None and _is_whole(values) and bound < self.incumbent.cutoff:
+        if values is not None and _is_integral(values) and bound < self.incumbent.cutoff:
             self.master.visit(np.round(values))
         if bound >= self.incumbent.cutoff:
             self._closed = min(self._closed, bound)
