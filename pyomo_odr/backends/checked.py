@@ -30,7 +30,7 @@ _CERTIFICATE_ERROR = 1e-4
 
 @dataclass(frozen=True)
 class CheckedBackend:
-    """A back end whose failures are statuses, and whose OPTIMAL has been measured.
+    """A back end whose failures are statuses, and whose OPTIMAL, INFEASIBLE and UNBOUNDED are checked.
 
     The adapter inside sees only finite programs with at least one row and one variable.
     """
@@ -49,18 +49,30 @@ class CheckedBackend:
         if not len(program.constant):
             return self._solve_unconstrained(program, settings)
 
-        started = time.perf_counter()
+        started, limit = time.perf_counter(), settings.time_limit
+
+        def remaining() -> Settings:
+            left = None if limit is None else limit - (time.perf_counter() - started)
+            return replace(settings, time_limit=left, warm_start=None)
+
         allowed = max(_LENIENCY * settings.tolerance, _ALWAYS_ALLOWED)
         claim = self._ask(program, settings)
+        if claim.status is Status.INFEASIBLE and claim.dual is None:
+            claim = replace(claim, dual=self._find_ray(_dual_rays(program), remaining()))
+        if claim.status is Status.UNBOUNDED and claim.x is None:
+            claim = replace(claim, x=self._find_ray(_primal_rays(program), remaining()))
         solution = _judge(program, claim, allowed)
         if claim.status is not Status.OPTIMAL or solution.status is not Status.INACCURATE:
             return solution
         # The solver is content by its own measure, which large entries make lax: ask it for more.
-        limit = settings.time_limit
-        left = None if limit is None else limit - (time.perf_counter() - started)
-        tighter = replace(settings, tolerance=settings.tolerance / 1000, time_limit=left, warm_start=solution)
+        tighter = replace(remaining(), tolerance=settings.tolerance / 1000, warm_start=solution)
         second = _judge(program, self._ask(program, tighter), allowed)
         return second if second.status is Status.OPTIMAL else solution
+
+    def _find_ray(self, search: ConicProgram, settings: Settings) -> Array | None:
+        """For an adapter that gives no certificate. The search's optimum is −1 if there is one, else 0."""
+        ray = self._ask(search, replace(settings, tolerance=min(settings.tolerance, 1e-8))).x
+        return ray if ray is not None and search.cost @ ray < -0.5 else None
 
     def _solve_unconstrained(self, program: ConicProgram, settings: Settings) -> ConicSolution:
         """Most solvers need a row, so give them 1 ≥ 0."""
@@ -118,13 +130,13 @@ def _judge(program: ConicProgram, claim: ConicSolution, allowed: float) -> Conic
     """The status that the claim's own vectors support, with both objectives worked out from them."""
     status, x, dual, message = claim.status, claim.x, claim.dual, claim.message
     if status is Status.INFEASIBLE:
-        if dual is None or (_finite(dual) and infeasibility_error(program, dual) <= _CERTIFICATE_ERROR):
+        if dual is not None and _finite(dual) and infeasibility_error(program, dual) <= _CERTIFICATE_ERROR:
             return ConicSolution(status, dual=dual, message=message)
-        return ConicSolution(Status.FAILED, message=f"{message}, but its certificate does not hold")
+        return ConicSolution(Status.FAILED, message=f"{message}, but gave no certificate that holds")
     if status is Status.UNBOUNDED:
-        if x is None or (_finite(x) and ray_error(program, x) <= _CERTIFICATE_ERROR):
+        if x is not None and _finite(x) and ray_error(program, x) <= _CERTIFICATE_ERROR:
             return ConicSolution(status, x, message=message)
-        return ConicSolution(Status.FAILED, message=f"{message}, but its ray does not hold")
+        return ConicSolution(Status.FAILED, message=f"{message}, but gave no ray that holds")
     if status in (Status.LIMIT, Status.FAILED) or x is None or dual is None:
         return ConicSolution(status, message=message, error=claim.error)
     if not (_finite(x) and _finite(dual)):
@@ -133,6 +145,28 @@ def _judge(program: ConicProgram, claim: ConicSolution, allowed: float) -> Conic
     if status is Status.OPTIMAL and not error <= allowed:
         status, message = Status.INACCURATE, f"{message}, but with a relative error of {error:.1e}"
     return ConicSolution(status, x, dual, objective, dual_objective, message)
+
+
+def _primal_rays(program: ConicProgram) -> ConicProgram:
+    """The search for a feasible direction that the hessian does not see."""
+    flat = sp.csc_array((0, len(program.cost))) if program.hessian is None else program.hessian
+    rows = sp.vstack([flat, program.matrix], format="csr")
+    return _ray_search(program.cost, rows, flat.shape[0] + program.cones.zero, program.cones)
+
+
+def _dual_rays(program: ConicProgram) -> ConicProgram:
+    """The search for multipliers in the dual cone with matrixᵀ·dual = 0."""
+    signed = sp.eye_array(len(program.constant), format="csr")[program.cones.zero :]
+    rows = sp.vstack([program.matrix.T, signed], format="csr")
+    return _ray_search(program.constant, rows, len(program.cost), program.cones)
+
+
+def _ray_search(cost: Array, rows: sp.csr_array, zero: int, cones: Cones) -> ConicProgram:
+    """Minimise cost·x down to −1, where `zero` rows vanish and the rest lie in the other cones."""
+    matrix = sp.vstack([rows[:zero], sp.csr_array(cost[None]), rows[zero:]], format="csc")
+    constant = np.zeros(matrix.shape[0])
+    constant[zero] = 1.0
+    return ConicProgram(cost, matrix, constant, replace(cones, zero=zero, nonnegative=cones.nonnegative + 1))
 
 
 def _solve_constant(program: ConicProgram, tolerance: float) -> ConicSolution:

@@ -29,6 +29,7 @@ _TOLERANCES = {
     "OSQP": ("eps_abs", "eps_rel"),
     "SCS": ("eps_abs", "eps_rel"),
 }
+_MOSEK_EPS = 1e-9, 1e-3  # `eps` also sets the simplex and integer tolerances, which have this range
 _TIME_LIMITS = {
     "CLARABEL": "time_limit",
     "HIGHS": "time_limit",
@@ -64,10 +65,12 @@ class Cvxpy:
         problem = cp.Problem(cp.Minimize(objective), constraints)
         solution = self._run(problem, settings)
         status = _STATUS.get(solution.status, Status.FAILED)
-        if status not in (Status.OPTIMAL, Status.INACCURATE):
-            return ConicSolution(status, message=solution.status)
+        if status not in (Status.OPTIMAL, Status.INACCURATE, Status.INFEASIBLE):
+            return ConicSolution(status, message=solution.status)  # CVXPY keeps no ray
         problem.unpack(solution)
         if any(variable.value is None for row in constraints for variable in row.dual_variables):
+            if status is Status.INFEASIBLE:  # only some of CVXPY's solvers pass on a certificate
+                return ConicSolution(status, message=solution.status)
             raise ODRError(
                 f"Back end {self.name!r} gave no multipliers, and bounds are proven with them. "
                 "Use a solver that does, such as backend='clarabel'."
@@ -102,7 +105,9 @@ class Cvxpy:
         return chain.invert(answer, inverse)
 
     def _options(self, settings: Settings) -> dict[str, Any]:
-        options: dict[str, Any] = dict.fromkeys(_TOLERANCES.get(self.solver, ()), settings.tolerance)
+        least, most = _MOSEK_EPS if self.solver == "MOSEK" else (0.0, np.inf)
+        tolerance = min(max(settings.tolerance, least), most)
+        options: dict[str, Any] = dict.fromkeys(_TOLERANCES.get(self.solver, ()), tolerance)
         if settings.time_limit is not None and settings.time_limit < np.inf and self.solver in _TIME_LIMITS:
             options[_TIME_LIMITS[self.solver]] = settings.time_limit
         return options | dict(settings.options)

@@ -110,12 +110,13 @@ def test_the_callback_lets_an_undisturbed_solve_go_on():
         assert [interrupted(step) for step in range(3)] == [False] * 3
 
 
+@pytest.mark.parametrize("tolerance", [1e-16, 1e-11, 1e-8, 1e-1])
 @pytest.mark.parametrize("name", ["mosek", "cvxpy:MOSEK"])
-def test_mosek_without_a_licence_gives_the_remedy(name):
+def test_mosek_takes_any_tolerance_and_without_a_licence_gives_the_remedy(name, tolerance):
     if has_licence():
         pytest.skip("MOSEK has a licence")
     with pytest.raises(ODRError, match=r"no usable licence.*MOSEKLM_LICENSE_FILE.*backend='clarabel'"):
-        get_backend(name).solve(planted(0, True)[0], Settings())
+        get_backend(name).solve(planted(0, True)[0], Settings(tolerance))
 
 
 @pytest.mark.parametrize("quadratic", [False, True])
@@ -138,6 +139,13 @@ def test_mosek_itself_finds_the_solution_feasible_and_optimal(quadratic, monkeyp
     assert found["objectives"] == pytest.approx([value - built.offset] * 2, rel=1e-6)
 
 
+@pytest.mark.parametrize("name", ["cvxpy:CLARABEL", "cvxpy:SCS"])
+def test_cvxpy_passes_on_the_certificate_of_infeasibility(name):
+    crossed = program([1], [1, -1], [-2, 1], zero=1, nonnegative=1)
+    first, second = get_backend(name).adapter.solve(crossed, Settings()).dual
+    assert first > 0 and second == pytest.approx(first)
+
+
 @pytest.mark.parametrize("name", ["cvxpy:NOSUCH", "cvxpy:"])
 def test_cvxpy_lists_the_solvers_it_has(name):
     with pytest.raises(InputError, match=r"no installed solver.*CLARABEL"):
@@ -149,5 +157,10 @@ def test_cvxpy_solvers_without_cones_take_only_what_they_can(name):
     solution = get_backend(name).solve(linear(), Settings(time_limit=60.0))
     assert solution.status is Status.OPTIMAL
     assert solution.dual == pytest.approx([2, 1, 0], abs=1e-6)
+    for built, status in (
+        (program([1], [1, -1], [-2, 1], nonnegative=2), Status.INFEASIBLE),
+        (program([-1], [1], [0], nonnegative=1), Status.UNBOUNDED),
+    ):
+        assert get_backend(name).solve(built, Settings()).status is status
     with pytest.raises(ODRError, match=r"cannot take this model's cones.*backend='clarabel'"):
         get_backend(name).solve(planted(0)[0], Settings())

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from pyomo_odr.backends import ConicSolution, Settings, Status
+from pyomo_odr.backends import ConicSolution, Settings, Status, get_backend
 from pyomo_odr.backends.checked import CheckedBackend
 from pyomo_odr.errors import ODRError, TooLargeError
 from tests.backends.programs import largest_eigenvalue, linear, pack, program
@@ -115,6 +115,44 @@ def test_certificates_are_checked():
     assert judge(curved, Status.UNBOUNDED, [1, 0]).status is Status.FAILED
 
 
+CLAIMS = {
+    "crossed": (program([1], [1, -1], [-2, 1], zero=1, nonnegative=1), Status.INFEASIBLE),
+    "outside a disc": (
+        program([0], [1, 0, 1], [-2, 1, 0], nonnegative=1, second_order=(2,)),
+        Status.INFEASIBLE,
+    ),
+    "wedge": (program([-1, 0.5], np.eye(2), [0, 0], second_order=(2,)), Status.UNBOUNDED),
+    "trough": (program([-1, -1], [1, 0], [0], hessian=np.diag([0, 1]), nonnegative=1), Status.UNBOUNDED),
+}
+
+
+@pytest.mark.parametrize("name", CLAIMS)
+def test_a_missing_certificate_is_found_with_the_same_solver(name):
+    def terse(program, settings):
+        solution = get_backend("clarabel").solve(program, settings)
+        return solution if solution.status is Status.OPTIMAL else ConicSolution(solution.status)
+
+    built, status = CLAIMS[name]
+    solution = checked(terse).solve(built, Settings())
+    assert solution.status is status
+    if status is Status.INFEASIBLE:
+        assert built.constant @ solution.dual < -1e6 * np.abs(built.matrix.T @ solution.dual).max()
+    else:
+        assert built.cost @ solution.x < 0
+
+
+@pytest.mark.parametrize("status", [Status.INFEASIBLE, Status.UNBOUNDED])
+def test_a_bare_claim_is_not_believed(status):
+    built = program([-1], [1], [0], hessian=[[1]], nonnegative=1)
+
+    def wrong_once(program, settings):
+        return ConicSolution(status) if program is built else get_backend("clarabel").solve(program, settings)
+
+    for solution in judge(built, status), checked(wrong_once).solve(built, Settings()):
+        assert solution.status is Status.FAILED
+        assert "but gave no" in solution.message
+
+
 def raising(error):
     def solve(program, settings):
         raise error
@@ -126,7 +164,7 @@ def raising(error):
 def test_a_solver_that_raises_has_failed(kind):
     solution = raising(kind("no pivot"))
     assert solution.status is Status.FAILED
-    assert "no pivot" in solution.message
+    assert "no pivot" in solution.message and isinstance(solution.error, kind)
 
 
 @pytest.mark.parametrize(

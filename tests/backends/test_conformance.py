@@ -127,14 +127,16 @@ def test_infeasible(solve):
     assert solve(program([1], [1, -1], [-2, 1], nonnegative=2)).status is Status.INFEASIBLE
     # t ≤ 1, but t·I ⪰ a matrix whose largest eigenvalue is 3
     conic = program([1], [-1, *pack(np.eye(3))], [1, *-pack(np.ones((3, 3)))], nonnegative=1, psd=(3,))
-    assert solve(conic).status is Status.INFEASIBLE
+    proof = solve(conic)
+    assert proof.status is Status.INFEASIBLE
+    assert conic.constant @ proof.dual < -1e5 * abs(conic.matrix.T @ proof.dual).max()
 
 
 def test_unbounded(solve):
     wedge = program([-1, 0.5], np.eye(2), [0, 0], second_order=(2,))
     solution = solve(wedge)
     assert solution.status is Status.UNBOUNDED
-    assert solution.x is None or wedge.cost @ solution.x < 0
+    assert wedge.cost @ solution.x < 0
 
 
 def test_an_iteration_limit_proves_nothing(solve, name):
