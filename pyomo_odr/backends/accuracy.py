@@ -26,17 +26,17 @@ def measure(program: ConicProgram, x: Array, dual: Array, allowed: float) -> Acc
     outside, dual_outside = cone_violations(program.cones, activity + program.constant, dual)
     infeasibility = max(outside / max(1.0, x_size, _largest(activity)), dual_outside / max(1.0, dual_size))
 
-    pull = program.matrix.T @ dual - program.cost
+    dual_gradient = program.matrix.T @ dual - program.cost
     scale = max(1.0, dual_size, _largest(program.cost))
     linear_part = -float(program.constant @ dual)
     hessian = program.hessian
     objective = float(program.cost @ x) + (0.0 if hessian is None else float(x @ (hessian @ x)) / 2)
 
     def with_dual_at(point: Array) -> Accuracy:
-        residual, dual_objective, size = pull, linear_part, scale
+        residual, dual_objective, size = dual_gradient, linear_part, scale
         if hessian is not None:
             gradient = hessian @ point
-            residual, size = pull - gradient, max(scale, _largest(gradient))
+            residual, size = dual_gradient - gradient, max(scale, _largest(gradient))
             dual_objective -= float(point @ gradient) / 2
         # residual·x is how far the residual moves the lower bound; it can cancel out of the gap.
         gap = max(abs(objective - dual_objective), abs(float(residual @ x)))
@@ -48,7 +48,8 @@ def measure(program: ConicProgram, x: Array, dual: Array, allowed: float) -> Acc
         return accuracy
     # A solver that writes the quadratic as a cone finds x only to the root of its tolerance. The dual
     # bound holds at any point, so take the one that suits the multipliers best.
-    return min(accuracy, with_dual_at(x + _least_squares(program, pull - hessian @ x)), key=lambda a: a.error)
+    moved = with_dual_at(x + _least_squares(program, dual_gradient - hessian @ x))
+    return moved if moved.error < accuracy.error else accuracy
 
 
 def safe_bound(program: ConicProgram, solution: ConicSolution) -> float:

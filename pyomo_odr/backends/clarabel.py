@@ -57,7 +57,7 @@ def clarabel_settings(program: ConicProgram, settings: Settings) -> Any:
     options.chordal_decomposition_enable = False  # our cones are dense
     options.direct_solve_method = "faer" if _has_dense_block(program) else "qdldl"
     # Threads slow all but the largest programs, and their pool hangs a process that is forked later.
-    options.max_threads = 1
+    options.max_threads = settings.threads or 1
     if settings.time_limit is not None:
         options.time_limit = settings.time_limit
     if settings.careful:

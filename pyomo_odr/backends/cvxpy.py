@@ -36,6 +36,7 @@ _TIME_LIMITS = {
     "OSQP": "time_limit",
     "SCS": "time_limit_secs",
 }
+_THREADS = {"CLARABEL": "max_threads", "GUROBI": "Threads"}
 _FOOTPRINTS = {"SCS": footprint.first_order, "MOSEK": footprint.schur_complement}
 
 
@@ -110,6 +111,10 @@ class Cvxpy:
         options: dict[str, Any] = dict.fromkeys(_TOLERANCES.get(self.solver, ()), tolerance)
         if settings.time_limit is not None and settings.time_limit < np.inf and self.solver in _TIME_LIMITS:
             options[_TIME_LIMITS[self.solver]] = settings.time_limit
+        if settings.threads and self.solver in _THREADS:
+            options[_THREADS[self.solver]] = settings.threads
+        if settings.threads and self.solver == "MOSEK":
+            options["mosek_params"] = {"MSK_IPAR_NUM_THREADS": settings.threads}
         return options | dict(settings.options)
 
 

@@ -68,6 +68,8 @@ def _configure(task: Any, settings: Settings) -> None:
     parameters["MSK_DPAR_INTPNT_CO_TOL_NEAR_REL"] = 1.0
     if settings.time_limit is not None and settings.time_limit < np.inf:
         parameters["MSK_DPAR_OPTIMIZER_MAX_TIME"] = settings.time_limit
+    if settings.threads:
+        parameters["MSK_IPAR_NUM_THREADS"] = settings.threads
     if settings.careful:
         parameters["MSK_IPAR_PRESOLVE_USE"] = "MSK_PRESOLVE_MODE_OFF"
         parameters["MSK_IPAR_INTPNT_SOLVE_FORM"] = "MSK_SOLVE_DUAL"

@@ -25,6 +25,12 @@ def packed_position(row: Any, column: Any) -> Any:
     return packed_size(np.maximum(row, column)) + np.minimum(row, column)
 
 
+def packed_entries(order: int) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
+    """(row, column, weight), such that matrix[row, column] * weight is the packed matrix."""
+    column, row = np.tril_indices(order)
+    return row, column, np.where(row == column, 1.0, 2**0.5)
+
+
 @lru_cache(maxsize=32)
 def square_layout(order: int) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
     """(position, weight), such that packed[position] * weight is the symmetric matrix."""

@@ -77,9 +77,9 @@ class ConicSolution:
     """A back end's answer. Both objectives include the offset.
 
     `dual` has one entry a row, lies in the dual cone, and meets hessian·x + cost = matrixᵀ·dual.
-    `x` and `dual` are present for OPTIMAL and INACCURATE. For UNBOUNDED, `x` is the ray if there is one;
-    for INFEASIBLE, `dual` is the certificate if there is one. An adapter may leave the objectives out:
-    they are worked out from `x` and `dual` when its answer is checked. The check also sets `error`.
+    `x` and `dual` are present for OPTIMAL and INACCURATE. For UNBOUNDED, `x` is the ray, and for INFEASIBLE,
+    `dual` is the certificate. An adapter may leave out those two, the objectives and `error`: the check of
+    its answer supplies them.
     """
 
     status: Status
@@ -101,6 +101,7 @@ class Settings:
     careful: bool = False  # a second try after a failure: trade speed for stability
     warm_start: ConicSolution | None = None  # of a program of the same shape; may be ignored
     options: Mapping[str, Any] = field(default_factory=dict)
+    threads: int | None = None  # the most that the solver may use; None leaves the adapter's default
 
 
 class Backend(Protocol):

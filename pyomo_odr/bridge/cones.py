@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from pyomo_odr.backends.packing import packed_position, packed_size
+from pyomo_odr.backends.packing import packed_entries, packed_position, packed_size
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.monomials import Monomials, affine
 from pyomo_odr.bridge.quadratic import factor, symmetric
@@ -78,7 +78,7 @@ def read_psd(walker: Walker, cone: PSDConstraintData) -> Affine:
     size = np.zeros(shape[1])
     np.maximum.at(size, found.high, abs(found.value))
     for entry in np.flatnonzero(abs(difference.data) > ASYMMETRY * size[difference.col])[:1]:
-        j, i = (int(index[difference.row[entry]]) for index in np.tril_indices(order))
+        i, j = (int(index[difference.row[entry]]) for index in packed_entries(order)[:2])
         raise InputError(
             f"{cone._title}: matrix[{i}][{j}] differs from matrix[{j}][{i}]. "
             "Write the same expression in both."

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from pyomo_odr.backends.packing import packed_order, packed_size
 from pyomo_odr.backends.program import Array, Cones, ConicProgram
 from pyomo_odr.core.affine import Affine, Indices, entries_of
 from pyomo_odr.core.problem import Problem
@@ -21,28 +22,6 @@ class Cone(enum.IntEnum):
     NONNEGATIVE = 1
     SECOND_ORDER = 2
     PSD = 3
-
-
-def packed_size(order: int) -> int:
-    return order * (order + 1) // 2
-
-
-def packed_order(size: int) -> int:
-    return int(np.sqrt(2 * size))
-
-
-def packed_position(row: Any, column: Any) -> Any:
-    """Where entry (row, column), with row ≤ column, stands in a packed PSD cone."""
-    return column * (column + 1) // 2 + row
-
-
-def unpack(packed: Array) -> Array:
-    """The symmetric matrix that a PSD cone's rows stand for."""
-    order = packed_order(len(packed))
-    column, row = np.tril_indices(order)
-    matrix = np.empty((order, order))
-    matrix[row, column] = matrix[column, row] = packed * np.where(row == column, 1.0, 0.5**0.5)
-    return matrix
 
 
 class Builder:

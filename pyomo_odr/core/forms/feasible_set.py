@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_odr.backends.packing import unpack
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices
-from pyomo_odr.core.builder import Builder, Cone, unpack
+from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.outcome import Duals
 from pyomo_odr.core.problem import Problem
 

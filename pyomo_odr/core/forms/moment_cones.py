@@ -13,8 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_odr.backends.packing import packed_entries, packed_position, packed_size
 from pyomo_odr.core.affine import Indices
-from pyomo_odr.core.builder import Builder, Cone, packed_position, packed_size
+from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.problem import Moments
 
 ROOT_HALF = 0.5**0.5
@@ -130,13 +131,11 @@ def _stacked(builder: Builder, s: Indices, levels: Indices, u: Indices) -> Momen
 
 def _symmetric(builder: Builder, count: int, order: int) -> Indices:
     """`count` symmetric matrices of variables."""
-    index = np.arange(order)
-    position = packed_position(np.minimum.outer(index, index), np.maximum.outer(index, index))
+    position = packed_position(*np.ogrid[:order, :order])
     return builder.variables(count, packed_size(order))[:, position]
 
 
 def _put_symmetric(builder: Builder, cones: Indices, matrices: Indices, start: int) -> None:
     """Place one matrix in every cone, or one in each, with its corner at (start, start)."""
-    column, row = np.tril_indices(matrices.shape[1])
-    weight = np.where(row == column, 1.0, 2**0.5)
+    row, column, weight = packed_entries(matrices.shape[1])
     builder.put(cones[:, packed_position(row + start, column + start)], matrices[:, row, column], weight)

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_odr.backends.packing import packed_size
 from pyomo_odr.backends.program import Array, Cones, ProgramSize
 from pyomo_odr.core.affine import Indices
-from pyomo_odr.core.builder import Builder, packed_size
+from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.forms.lower import LowerForm, add_lower_form
 from pyomo_odr.core.forms.moment_cones import Layout
 from pyomo_odr.core.forms.upper import UpperForm, add_upper_form

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_odr.backends.accuracy import safe_bound
+from pyomo_odr.backends.packing import packed_size
 from pyomo_odr.backends.program import Array, Cones, ProgramSize, Status
 from pyomo_odr.core.affine import Mask
-from pyomo_odr.core.builder import Builder, Cone, packed_size
+from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.certify.ledger import Adversary
 from pyomo_odr.core.forms.feasible_set import add_feasible_set
 from pyomo_odr.core.forms.lower import add_smallest_lower_form

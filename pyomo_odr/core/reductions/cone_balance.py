@@ -7,13 +7,13 @@ logarithms to the base 2, and NaN where nothing is known.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_odr.backends.packing import packed_entries, packed_order
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of
 from pyomo_odr.core.problem import Problem
@@ -55,7 +55,7 @@ def balance_cones(problem: Problem, size_inequalities: Callable[[Problem], Sizes
             second_order[index] = _mixed(cone, 1 / boost, boost)
         start += len(cone)
     for cone in problem.psd:
-        pairs = np.column_stack(np.tril_indices(math.isqrt(2 * len(cone))))
+        pairs = np.column_stack(packed_entries(packed_order(len(cone)))[:2])
         diagonal, places = pairs[:, 0] == pairs[:, 1], start + np.arange(len(cone))
         sides = entries.sides(places[diagonal], places[~diagonal], pairs[~diagonal])
         known = sides[~np.isnan(sides)]

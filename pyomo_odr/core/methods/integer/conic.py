@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.accuracy import safe_bound
+from pyomo_odr.backends.packing import packed_size
 from pyomo_odr.backends.program import Array, ConicProgram, Status
-from pyomo_odr.core.builder import Builder, packed_size
+from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.forms.feasible_set import add_feasible_set, shrinkage
 from pyomo_odr.core.methods.integer.rewrites import relaxed_in
 from pyomo_odr.core.problem import Problem

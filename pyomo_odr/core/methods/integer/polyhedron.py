@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from pyomo_odr.backends.packing import packed_entries, packed_order, unpack
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices
-from pyomo_odr.core.builder import packed_order, unpack
 from pyomo_odr.core.problem import Problem
 
 _FIRST_SLOPES = (0.5, 1.0, 2.0)  # times 1/√n, a typical entry of a unit vector
@@ -118,8 +118,8 @@ class Polyhedron:
         if not vectors.size:
             return
         vectors = np.where(np.abs(vectors) > 1e-7, vectors, 0.0)
-        column, row = np.tril_indices(len(vectors))
-        packed = sp.csr_array((vectors[row] * vectors[column]).T * np.where(row == column, 1.0, 2**0.5))
+        row, column, weight = packed_entries(len(vectors))
+        packed = sp.csr_array((vectors[row] * vectors[column]).T * weight)
         self.add(Affine(packed @ cone.matrix, packed @ cone.constant))
 
 

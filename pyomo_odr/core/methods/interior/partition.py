@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_odr.backends.packing import packed_size
 from pyomo_odr.core.affine import Indices, Mask, entries_of
-from pyomo_odr.core.builder import packed_size
 from pyomo_odr.core.methods.interior.model import Model
 
 FACTORS = 12  # about the most that the preconditioner for a covariance has
