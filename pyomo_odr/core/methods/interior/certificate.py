@@ -34,7 +34,7 @@ def offer_point(bounds: Bounds, at: Iterate) -> None:
         slopes = np.linalg.solve(
             np.linalg.cholesky(each.metric), group.slopes(primal).reshape(group.shape).mT
         ).mT
-        spread = (slopes * each.correlation.times(slopes)).sum(axis=(1, 2)) / 4
+        spread = each.correlation.variances(slopes) / 4
         values = (levels + sum(paid)).max(axis=1) + spread
         for index, value, chosen in zip(group.members, values, primal[group.multipliers], strict=True):
             point[problem.terms[index].column], multipliers[index] = value, chosen

@@ -45,6 +45,12 @@ class Correlation:
     def times(self, stacked: Array) -> Array:
         return _by_columns(self._times, stacked)
 
+    def variances(self, stacked: Array) -> Array:
+        """Each term's tr(ZᵀΣZ), as a sum of squares: the product itself cancels where Σ is singular."""
+        count, size, width = stacked.shape
+        slopes = (stacked * self.inverse_deviations[:, None]).transpose(1, 0, 2).reshape(size, count * width)
+        return np.square(self.covariance.project(slopes)).sum(axis=0).reshape(count, width).sum(axis=1)
+
     def preimage(self, stacked: Array) -> Array:
         """The shortest array that `times` takes to this one, or as near to it as can be."""
         return _by_columns(self._solver, stacked)

@@ -25,8 +25,7 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
 
     deviations = 0.0
     for group, correlation in zip(model.groups, correlations, strict=True):
-        slopes = group.slopes(primal).reshape(group.shape)
-        variances = np.abs((slopes * correlation.times(slopes)).sum(axis=(1, 2)))
+        variances = correlation.variances(group.slopes(primal).reshape(group.shape))
         deviations += np.sqrt(variances / group.level_rows.shape[1]).sum()
     mu = max(scale / 10, deviations / len(model.weights))
 
