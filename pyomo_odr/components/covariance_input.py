@@ -12,10 +12,10 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.covariance import Covariance, DenseCovariance, LowRankCovariance
-from pyomo_odr.core.covariance_linalg import NOISE
+from pyomo_odr.core.covariance_linalg import NOISE, rank_tolerance
 from pyomo_odr.core.runtime.memory import available_memory
 from pyomo_odr.data.estimation import factor_samples
-from pyomo_odr.data.labels import listed
+from pyomo_odr.data.labels import Labels, listed
 from pyomo_odr.data.reader import Reader
 from pyomo_odr.errors import TooLargeError
 
@@ -86,6 +86,24 @@ def read_covariance(reader: Reader, data: Any, previous: CheckedCovariance | Non
         return CheckedCovariance(given, given, LowRankCovariance(np.zeros((len(variances), 0)), variances))
     dense = _factor_dense(reader, given if isinstance(given, np.ndarray) else _densify(reader, given))
     return CheckedCovariance(given, sp.csr_array(dense.matrix) if sp.issparse(given) else dense.matrix, dense)
+
+
+def warn_of_lost_twins(title: str, labels: Labels, mean: Array, covariance: Covariance) -> None:
+    """A mean has twice a matrix's digits, so it still shows a tiny difference whose variance was lost."""
+    varying = np.flatnonzero(covariance.variances)
+    if not covariance.rounding or not len(varying) / 2 <= covariance.rank < len(varying):
+        return
+    deviations = np.sqrt(covariance.variances[varying])
+    outside = np.abs(mean - covariance.colour(covariance.whiten(mean)))[varying] / deviations
+    noise = covariance.rounding * (1 + np.abs(mean[varying] / deviations).max()) / covariance.least_eigenvalue
+    if 10 * noise < outside.max() < rank_tolerance(len(mean)) ** 0.5:
+        twins = listed(labels.names[at] for at in varying[outside > outside.max() / 4])
+        warnings.warn(
+            f"{title}: covariance has too few digits to tell {twins} apart, though their means differ. A "
+            "hedge between them looks riskless, so the bounds may not hold for very large positions. Remove "
+            "one of them, or give the observations to MomentSet.from_samples.",
+            stacklevel=2,
+        )
 
 
 def _read_factors(reader: Reader, data: FactorCovariance) -> FactorCovariance:

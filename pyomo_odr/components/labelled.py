@@ -1,26 +1,5 @@
 """Where released pickles look for `Labels`."""
 
-from pyomo_odr.data.labels import (
-    Labels,
-    as_array,
-    is_pandas,
-    is_scalar,
-    is_xarray,
-    labels_of,
-    listed,
-    plain_label,
-)
-from pyomo_odr.data.reader import Reader, UnsetParamError
+from pyomo_odr.data.labels import Labels
 
-__all__ = [
-    "Labels",
-    "Reader",
-    "UnsetParamError",
-    "as_array",
-    "is_pandas",
-    "is_scalar",
-    "is_xarray",
-    "labels_of",
-    "listed",
-    "plain_label",
-]
+__all__ = ["Labels"]

@@ -3,70 +3,26 @@
 from __future__ import annotations
 
 import warnings
-from collections import Counter
-from collections.abc import Iterable, Mapping, ValuesView
+from collections.abc import Mapping, ValuesView
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pyomo.core.base.indexed_component import IndexedComponent
-from pyomo.core.base.set import SetData
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.components.covariance_input import FactorCovariance, SampleCovariance, read_covariance
-from pyomo_odr.components.labelled import (
-    Labels,
-    Reader,
-    UnsetParamError,
-    as_array,
-    is_pandas,
-    is_scalar,
-    is_xarray,
-    labels_of,
-    listed,
-    plain_label,
+from pyomo_odr.components.covariance_input import (
+    FactorCovariance,
+    SampleCovariance,
+    read_covariance,
+    warn_of_lost_twins,
 )
 from pyomo_odr.core.covariance import frozen
+from pyomo_odr.data.labels import Labels, is_pandas, is_scalar
+from pyomo_odr.data.reader import Reader, UnsetParamError
 from pyomo_odr.errors import InputError
 
 ARGUMENTS = ("mean", "covariance", "gamma1", "gamma2", "bounds")
-
-
-def read_labels(title: str, over: Any, source: str = "over") -> Labels:
-    if isinstance(over, SetData):
-        if over.parent_block() is None:  # an anonymous set, such as m.I * m.J
-            over.parent_component().construct()
-        if not over.parent_component().is_constructed() or not over.isfinite():
-            raise InputError(f"{title}: {source} is infinite or not yet built. Declare a finite Set first.")
-        ordered = over.isordered()
-    elif is_scalar(over) or isinstance(over, IndexedComponent):
-        raise InputError(f"{title}: {source} is {over!s}. Give a Pyomo Set or a list of labels.")
-    else:
-        ordered = not isinstance(over, set | frozenset)
-    labels = [plain_label(label) for label in over]
-    try:
-        twice = [label for label, count in Counter(labels).items() if count > 1]
-    except TypeError as error:
-        raise InputError(f"{title}: {source} holds an {error}. Use strings, numbers or tuples.") from None
-    if twice:
-        raise InputError(f"{title}: {source} has the duplicate label {listed(twice)}. Keep one of each.")
-    if not labels:
-        raise InputError(f"{title}: {source} is empty. Give at least one entry.")
-    for label in labels:
-        if label is None or (isinstance(label, float) and np.isnan(label)):
-            raise InputError(f"{title}: {source} has the label {label}. Give every entry a name.")
-    return Labels(labels, ordered)
-
-
-def labels_from_mean(title: str, mean: Any) -> Labels:
-    labels: Iterable[Any] | None = labels_of(mean.to_pandas() if is_xarray(mean) else mean)
-    if labels is None:
-        shape = as_array(mean).shape
-        if len(shape) > 1:
-            raise InputError(f"{title}: mean has shape {shape}. Give a vector, with one number an entry.")
-        labels = range(shape[0] if shape else 1)
-    return read_labels(title, labels, "mean")
 
 
 def slack_tolerance(mean_size: Array, deviation: Array) -> Array:
@@ -131,6 +87,9 @@ class MomentData:
                 live[name] = _snapshot(argument) if name in arguments else argument
         result = MomentData(self.labels, values, live)
         result._require_mean_within_bounds(title)
+        covariance = values.get("covariance")
+        if covariance and covariance is not self.values.get("covariance") and "mean" in values:
+            warn_of_lost_twins(title, self.labels, values["mean"], covariance.factored)
         return result
 
     def _require_mean_within_bounds(self, title: str) -> None:

@@ -11,16 +11,11 @@ from pyomo.core.base.set import SetData
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.base import Declared, DeclaredData, is_function
-from pyomo_odr.components.moment_data import (
-    ARGUMENTS,
-    MomentData,
-    labels_from_mean,
-    read_labels,
-    slack_tolerance,
-)
+from pyomo_odr.components.moment_data import ARGUMENTS, MomentData, slack_tolerance
 from pyomo_odr.components.pickling import Fields, PlainPickle
 from pyomo_odr.components.samples import Sampling
 from pyomo_odr.core.problem import Moments
+from pyomo_odr.data.labels import labels_from_mean, read_labels
 from pyomo_odr.errors import InputError
 
 _SHOWN = 10  # the most entries or support rows that pprint lists

@@ -11,7 +11,6 @@ from pyomo.core.base.var import VarData
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.terms import read_alone
-from pyomo_odr.components.labelled import Reader
 from pyomo_odr.components.moment_set import MomentSetData
 from pyomo_odr.components.term import TermData, describe
 from pyomo_odr.core.covariance import Covariance
@@ -19,6 +18,7 @@ from pyomo_odr.core.directions import extended
 from pyomo_odr.core.forms.transformed import default_dimension
 from pyomo_odr.core.problem import Form, Term
 from pyomo_odr.core.subspaces import leading_basis, unit_columns
+from pyomo_odr.data.reader import Reader
 from pyomo_odr.errors import InputError
 
 _INDEPENDENT = 1e-8  # the least singular value of whitened directions of length 1

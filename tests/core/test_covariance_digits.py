@@ -108,3 +108,32 @@ def test_a_portfolio_of_near_twins_has_true_bounds(route, seed):
     optimum = (np.sqrt(b * b + a * (19 - c)) - b) / a
     assert bounds.lower_bound <= optimum * (1 + 1e-6)
     assert optimum * (1 - 1e-6) <= bounds.upper_bound <= optimum * (1 + 1e-4)
+
+
+def given(samples):
+    m = pyo.ConcreteModel()
+    m.gain = odr.MomentSet(mean=samples.mean(axis=0), covariance=np.cov(samples.T))
+
+
+@pytest.mark.parametrize("decimals", [8, 9, 11])
+def test_a_given_matrix_that_has_lost_a_near_twin_says_so(decimals):
+    with pytest.warns(UserWarning, match="too few digits to tell 0, 4 apart.*from_samples"):
+        given(twins(decimals))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("offset", [0, 1, 1e5])
+def test_a_matrix_that_is_truly_singular_is_taken_in_silence(offset):
+    parts = twins(3)[:, :4] + offset
+    for extra in parts[:, 0], parts[:, 0] + 1e-3, parts.sum(axis=1), np.full(50, 0.1):
+        given(np.c_[parts, extra])
+    given(parts[:4])
+
+
+@pytest.mark.parametrize("padding", [0, 2000], ids=["dense", "its own factor"])
+def test_samples_keep_their_digits_in_an_indexed_set_and_beside_a_given_mean(padding):
+    samples, m = np.c_[twins(9), np.zeros((50, padding))], pyo.AbstractModel()
+    m.gain = odr.MomentSet.from_samples(lambda *_: samples, [1], mean=np.zeros(5 + padding))
+    factored = m.create_instance().gain[1]._current()["covariance"].factored
+    variance = np.square(factored.project(np.r_[HEDGE, np.zeros(padding)])).sum()
+    assert variance == pytest.approx(exact_variance(samples[:, :5], HEDGE), rel=1e-6, abs=0)
