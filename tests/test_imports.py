@@ -66,7 +66,6 @@ def module_graph():
     return {".".join(module): {".".join(each) for each in needs} for module, needs in graph.items()}
 
 
-@pytest.mark.xfail(strict=True, reason="core.solve and the approximation methods import each other")
 def test_no_imports_run_in_a_circle():
     graph = module_graph()
     assert {"pyomo_odr.components.term"} <= graph["pyomo_odr.bridge.evaluate"]

@@ -61,6 +61,19 @@ def safe_bound(program: ConicProgram, solution: ConicSolution) -> float:
     return min(solution.objective, solution.dual_objective) - float(np.abs(error) @ np.abs(solution.x))
 
 
+def price_of_residual(program: ConicProgram, solution: ConicSolution) -> float:
+    """What the point may have gained, to first order, by lying outside the cones."""
+    assert solution.x is not None and solution.dual is not None
+    cones, products = program.cones, (program.matrix @ solution.x + program.constant) * solution.dual
+    linear = cones.zero + cones.nonnegative
+    starts = np.cumsum([0, *cones.second_order, *map(packed_size, cones.psd)])[:-1]
+    by_cone = np.add.reduceat(products[linear:], starts) if len(starts) else np.zeros(0)
+    return float(
+        np.abs(products[: cones.zero]).sum()
+        - np.minimum(np.append(products[cones.zero : linear], by_cone), 0).sum()
+    )
+
+
 def infeasibility_error(program: ConicProgram, dual: Array) -> float:
     """How far `dual` is from proving that no point is feasible; 0 for an exact proof."""
     margin = -float(program.constant @ dual)

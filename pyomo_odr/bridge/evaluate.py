@@ -33,6 +33,6 @@ def evaluate(term: TermData, options: Options | None = None) -> WorstCase:
         weights=distribution.weights,
         atoms=distribution.atoms,
         labels=tuple(reader.set_of[term].xi),
-        mean=arrays.moments.mean.copy(),
-        deviation=np.sqrt(arrays.moments.covariance.variances),
+        mean=arrays.ambiguity.mean.copy(),
+        deviation=arrays.ambiguity.deviation.copy(),
     )

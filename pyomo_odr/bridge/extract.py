@@ -29,6 +29,7 @@ from pyomo_odr.components.chance import ChanceConstraintData
 from pyomo_odr.components.guard import refuse_disjunct
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.affine import Affine, Indices
+from pyomo_odr.core.outcome import Distribution, TermOutcome
 from pyomo_odr.core.problem import Problem, Term
 from pyomo_odr.errors import InputError
 
@@ -278,9 +279,18 @@ def _started(term: TermData, arrays: Term) -> Term:
     """The term in its transformed form, or else with the last solve's directions as a warm start."""
     if term.component("reformulation") is not None:
         return term.reformulation.apply(arrays)
-    directions, moments = term._directions, arrays.moments
-    arrays = replace(arrays, previous=term._previous, valued=not isinstance(term, ChanceConstraintData))
-    if directions is None or len(directions) != moments.size or not directions.size or moments.certain:
+    directions, moments, last = term._directions, arrays.ambiguity.moments, term._previous
+    if last is not None:
+        distribution = None if last["atoms"] is None else Distribution(last["weights"], last["atoms"])
+        last = TermOutcome(None, distribution, last["multipliers"])
+    arrays = replace(arrays, previous=last, valued=not isinstance(term, ChanceConstraintData))
+    if (
+        directions is None
+        or moments is None
+        or len(directions) != moments.size
+        or not directions.size
+        or moments.certain
+    ):
         return arrays
     basis = scipy.linalg.orth(moments.covariance.whiten(directions))
     return replace(arrays, basis=basis) if basis.size else arrays

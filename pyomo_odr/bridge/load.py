@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from pyomo.core.base.block import Block
@@ -92,7 +93,7 @@ class Solution:
                 continue
             term._directions = _directions(arrays, outcomes[position], self.point)
             found = outcomes[position]
-            term._previous = TermOutcome(distribution=found.distribution, multipliers=found.multipliers)
+            term._previous = _start_from(found)
             if arrays.form is not None:
                 term.reformulation.load(arrays, outcomes[position])
 
@@ -106,12 +107,22 @@ class Solution:
                     term._value = evaluate(term, self._options).value
 
 
-def _directions(term: Term, outcome: TermOutcome, point: Array) -> Array:
+def _start_from(found: TermOutcome) -> dict[str, Any]:
+    """Plain data, since the model keeps it."""
+    weights, atoms = (
+        (None, None) if found.distribution is None else (found.distribution.weights, found.distribution.atoms)
+    )
+    return {"weights": weights, "atoms": atoms, "multipliers": found.witness}
+
+
+def _directions(term: Term, outcome: TermOutcome, point: Array) -> Array | None:
     """An exact form has no basis, but its worst case lies along the slopes, net of the support's prices."""
+    if not term.suits_odr:
+        return None
     covariance, basis = term.moments.covariance, outcome.basis
     if basis is None:
         slopes = term.slopes_at(point)
-        if outcome.multipliers is not None:
-            slopes = slopes - term.moments.support.matrix.T @ outcome.multipliers.T
+        if outcome.witness is not None:
+            slopes = slopes - term.moments.support.matrix.T @ outcome.witness.T
         basis = leading_basis(covariance.project(slopes))
     return np.asarray(covariance.colour(basis))

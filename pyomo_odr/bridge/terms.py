@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import Block
-from pyomo.core.base.var import VarData
 
 from pyomo_odr.bridge.monomials import Monomials, affine
 from pyomo_odr.bridge.rows import read_constraints
@@ -16,18 +15,21 @@ from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.walker import Walker
 from pyomo_odr.components.moment_set import MomentSetData
 from pyomo_odr.components.term import TermData
-from pyomo_odr.core.problem import Moments, Term
+from pyomo_odr.core.losses.maximum import Maximum
+from pyomo_odr.core.sets.moments.ambiguity import MomentAmbiguity
+from pyomo_odr.core.sets.moments.data import Moments
+from pyomo_odr.core.term import AmbiguitySet, Term
 from pyomo_odr.errors import InputError
 
 
 class TermReader:
-    """Terms that use the same set share one `Moments`."""
+    """Terms that use the same set share one `AmbiguitySet`."""
 
     def __init__(self, walker: Walker) -> None:
         self.walker = walker
         self.symbols = walker.symbols
         self.set_of: dict[TermData, MomentSetData] = {}
-        self._moments: dict[MomentSetData, Moments] = {}
+        self._sets: dict[MomentSetData, AmbiguitySet] = {}
 
     def read(self, term: TermData) -> Term:
         """The term as declared, on the columns so far."""
@@ -50,23 +52,23 @@ class TermReader:
         )
         moment_set = self.set_of[term] = self._find_set(term, found)
         first = self.symbols.first_code(moment_set)
-        if moment_set not in self._moments:
-            self._moments[moment_set] = self._read_set(moment_set, first)
-        moments = self._moments[moment_set]
+        if moment_set not in self._sets:
+            self._sets[moment_set] = MomentAmbiguity(self._read_set(moment_set, first))
+        ambiguity = self._sets[moment_set]
 
         found = replace(found, value=term._sign * found.value)
-        tail, threshold = term._tail(), None
-        if tail is not None:
-            threshold = self.symbols.new_column()
-            found = _with_threshold(found, threshold + 1, tail)
+        tail = term._tail()
+        threshold = None if tail is None else self.symbols.new_column()
         random = found[found.low < 0]
         slopes = affine(
-            random.row * moments.size + (first - random.low),
+            random.row * ambiguity.size + (first - random.low),
             random.high,
             random.value,
-            (found.height * moments.size, self.symbols.width),
+            (found.height * ambiguity.size, self.symbols.width),
         )
-        return Term(term.name, moments, found[found.low == 0].affine(), slopes, column, threshold)
+        return Term(
+            term.name, ambiguity, Maximum(found[found.low == 0].affine(), slopes), column, threshold, tail
+        )
 
     def _find_set(self, term: TermData, found: Monomials) -> MomentSetData:
         codes = found.low[found.low < 0]
@@ -113,30 +115,11 @@ class TermReader:
         return moment_set._moments(rows, np.maximum(limits, rows @ mean))
 
 
-def _with_threshold(losses: Monomials, code: int, tail: float) -> Monomials:
-    """The pieces of a CVaR: t alone, then t + (loss − t)/tail for each loss."""
-    count = losses.height + 1
-    return replace(
-        losses,
-        row=np.r_[losses.row + 1, np.arange(count)],
-        low=np.r_[losses.low, np.zeros(count, np.intp)],
-        high=np.r_[losses.high, np.full(count, code)],
-        value=np.r_[losses.value / tail, 1.0, np.full(count - 1, 1 - 1 / tail)],
-        height=count,
-    )
-
-
 def widen_term(term: Term, width: int) -> Term:
-    return replace(term, levels=term.levels.widened(width), slopes=term.slopes.widened(width))
+    return term.mapped(lambda rows: rows.widened(width))
 
 
 def read_alone(term: TermData) -> tuple[Term, TermReader]:
     reader = TermReader(Walker(Symbols(term)))
     with PauseGC():
         return reader.read(term), reader
-
-
-def extract_term(term: TermData) -> tuple[Term, list[VarData | None]]:
-    """One term as declared, and the variable of each of its columns: None for the term's own."""
-    arrays, reader = read_alone(term)
-    return arrays, reader.symbols.variables

@@ -14,9 +14,8 @@ from pyomo.core.expr.numvalue import is_fixed, value
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.guard import SolveWith_odr_admm
-from pyomo_odr.components.pickling import Fields, PlainPickle
+from pyomo_odr.components.pickling import PlainPickle
 from pyomo_odr.components.worst_case import WorstCase
-from pyomo_odr.core.outcome import Distribution, TermOutcome
 from pyomo_odr.errors import InputError
 
 Query = TypeVar("Query", bound=Callable[..., Any])
@@ -43,18 +42,6 @@ class TermData(PlainPickle, DeclaredData):
     _value: float | None = None
     _directions: Array | None = None
     _previous: Any = None  # the last solve's "weights", "atoms" and "multipliers": the next one's start
-
-    def _to_plain(self, fields: Fields) -> None:
-        last = fields.get("_previous")
-        if isinstance(last, TermOutcome):
-            found = {"weights": None, "atoms": None} if last.distribution is None else vars(last.distribution)
-            fields["_previous"] = {**found, "multipliers": vars(last)["multipliers"]}
-
-    def _from_plain(self, fields: Fields) -> None:
-        last = fields.get("_previous")
-        if last is not None and "multipliers" in TermOutcome.__dataclass_fields__:
-            found = None if last["atoms"] is None else Distribution(last["weights"], last["atoms"])
-            fields["_previous"] = TermOutcome(None, found, last["multipliers"])
 
     @property
     def directions(self) -> Array | None:

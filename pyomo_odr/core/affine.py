@@ -64,5 +64,33 @@ class Affine:
         parts = self.matrix.data, self.matrix.indices, self.matrix.indptr
         return Affine(sp.csr_array(parts, (len(self), width)), self.constant)
 
+    def padded(self, count: int) -> Affine:
+        """The rows, after so many rows of zeros."""
+        matrix = self.matrix
+        parts = (
+            matrix.data,
+            matrix.indices,
+            np.concatenate([np.zeros(count, matrix.indptr.dtype), matrix.indptr]),
+        )
+        shape = len(self) + count, matrix.shape[1]
+        return Affine(sp.csr_array(parts, shape), np.concatenate([np.zeros(count), self.constant]))
+
+    def plus_column(self, column: int, values: Array | float) -> Affine:
+        """The rows, each with a further multiple of one variable."""
+        layout = (
+            np.broadcast_to(values, len(self)).astype(float),
+            np.full(len(self), column),
+            np.arange(len(self) + 1),
+        )
+        return Affine(self.matrix + sp.csr_array(layout, self.matrix.shape), self.constant)
+
+    def weighted_sum(self, weights: Array) -> tuple[Array, float]:
+        """The slope and constant of weights·rows."""
+        matrix = self.matrix
+        entries = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+        return np.bincount(matrix.indices, entries, matrix.shape[1]).astype(float), float(
+            self.constant @ weights
+        )
+
     def scaled(self, rows: Array | float, columns: Array | None = None) -> Affine:
         return Affine(rescaled(self.matrix, rows, columns), self.constant * rows)

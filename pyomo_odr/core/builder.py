@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from pyomo_odr.backends.packing import packed_order, packed_size
+from pyomo_odr.backends.packing import packed_order
 from pyomo_odr.backends.program import Array, Cones, ConicProgram
 from pyomo_odr.core.affine import Affine, Indices, entries_of
-from pyomo_odr.core.problem import Problem
 
 
 class Cone(enum.IntEnum):
@@ -104,31 +101,9 @@ class Builder:
         constant = np.concatenate([np.zeros(0), *self._constants])[order]
         return ConicProgram(cost, matrix, constant, cones, hessian, self.offset)
 
-    def appended_to(self, problem: Problem) -> Problem:
-        """The problem with these rows and cones, whose first variables are the problem's own."""
-        if not self.height:
-            return problem
-        wide, program = problem.widened(self.width - problem.size), self.build()
-        cones, rows = program.cones, Affine(sp.csr_array(program.matrix), program.constant)
-        ends = np.cumsum(
-            [0, cones.zero, cones.nonnegative, *cones.second_order, *map(packed_size, cones.psd)]
-        )
-        equalities, inequalities, *members = (rows[start:end] for start, end in pairwise(ends))
-        return replace(
-            wide,
-            equalities=Affine.stack(wide.equalities, equalities),
-            inequalities=Affine.stack(wide.inequalities, inequalities),
-            second_order=(*wide.second_order, *members[: len(cones.second_order)]),
-            psd=(*wide.psd, *members[len(cones.second_order) :]),
-        )
-
     def dual(self, dual: Array, rows: Indices) -> Array:
         """The multipliers of `rows`, from the dual of the program last built."""
         return dual[self._position[rows]]
-
-    def slack(self, program: ConicProgram, x: Array, rows: Indices) -> Array:
-        """The values of `rows` in the program last built."""
-        return (program.matrix @ x + program.constant)[self._position[rows]]
 
 
 def _assemble(entries: list[tuple[Any, Any, Any]], shape: tuple[int, int]) -> sp.csc_array:

@@ -5,8 +5,12 @@ from __future__ import annotations
 import enum
 import math
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Indices
 
 
 class Ending(enum.Enum):
@@ -23,17 +27,23 @@ class Ending(enum.Enum):
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """K atoms (K × m) and their weights: a member of a moment set, atom k meant for piece k."""
+    """N atoms (N × m) and their weights. Each atom is meant for one of the term's pieces."""
 
     weights: Array
     atoms: Array
+    pieces: Indices | None = None  # None: atom k is for piece k. A CVaR's piece 0 lies outside its tail
+    prices: Any = None  # for a loss whose pieces are generated: what it knows of each atom's own
+
+    @property
+    def piece_of_atom(self) -> Indices:
+        return np.arange(len(self.weights)) if self.pieces is None else self.pieces
 
 
 @dataclass(frozen=True, eq=False)
 class TermOutcome:
     basis: Array | None = None  # the subspace that the solve ended with
     distribution: Distribution | None = None  # the one behind the lower bound
-    multipliers: Array | None = None  # λ behind the upper bound, K × rows of `Moments.support`
+    witness: Any = None  # behind the upper bound; on a moment set, λ (K × rows of its support)
     variables: dict[str, Array] = field(default_factory=dict)  # a transformed term's own, by name
     chosen: bool = False  # whether the solve chose a transformed term's basis
 
@@ -44,6 +54,8 @@ class Duals:
 
     equalities: Array
     inequalities: Array  # at least 0
+    cones: Array | None = None  # of `Problem.cone_rows`, in the dual cones; None stands for 0
+    reduced_costs: Array | None = None  # by column; NaN where unknown
 
 
 @dataclass(frozen=True)
@@ -65,7 +77,8 @@ class Outcome:
     upper: float = math.inf
     point: Array | None = None
     terms: tuple[TermOutcome, ...] = ()  # one a term, or none at all
-    duals: Duals | None = None
+    duals: Duals | None = None  # for an infeasible problem, its certificate
     theoretical_gap: float | None = None
     message: str = ""
     history: tuple[Progress, ...] = ()
+    broken: tuple[int, ...] = ()  # the inequalities that the point of a lower form breaks, as declared

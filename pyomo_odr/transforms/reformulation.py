@@ -58,7 +58,7 @@ class Reformulation(PlainPickle, ScalarBlock):
             for variable in self.component_data_objects(Var):
                 variable.set_value(None)
             return
-        solved: dict[str, Any] = {**found.variables, "multipliers": found.multipliers}
+        solved: dict[str, Any] = {**found.variables, "multipliers": found.witness}
         for variable in self.component_objects(Var):
             values = np.ravel(solved[variable.local_name])
             whole = len(variable) == len(values)

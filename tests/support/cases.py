@@ -130,7 +130,9 @@ def as_problem(case):
     """The core's problem: x, then one column a risk."""
     from pyomo_odr.core.affine import Affine
     from pyomo_odr.core.covariance import DenseCovariance
+    from pyomo_odr.core.losses.maximum import Maximum
     from pyomo_odr.core.problem import Moments, Problem, Term
+    from pyomo_odr.core.sets.moments.ambiguity import MomentAmbiguity
 
     count = len(case.risks)
 
@@ -144,9 +146,11 @@ def as_problem(case):
         given, column = risk.ambiguity, case.size + index
         if id(given) not in moments:
             covariance = DenseCovariance(given.covariance)
-            moments[id(given)] = Moments(given.mean, covariance, given.gamma1, given.gamma2, *given.support())
+            moments[id(given)] = MomentAmbiguity(
+                Moments(given.mean, covariance, given.gamma1, given.gamma2, *given.support())
+            )
         slopes = affine(sp.vstack([sp.csr_array(slope) for slope in risk.slopes]))
-        terms.append(Term(f"risk{index}", moments[id(given)], affine(risk.levels), slopes, column))
+        terms.append(Term(f"risk{index}", moments[id(given)], Maximum(affine(risk.levels), slopes), column))
         if risk.limit is not None:
             limits.append(
                 Affine(-sp.eye_array(1, case.size + count, k=column).tocsr(), np.array([risk.limit]))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
+import scipy.sparse as sp
 
-from pyomo_odr.backends.packing import unpack
+from pyomo_odr.backends.packing import packed_size
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.affine import Affine, Indices
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.outcome import Duals
 from pyomo_odr.core.problem import Problem
@@ -20,11 +22,13 @@ class FeasibleSet:
     columns: Indices  # the problem's variables
     equalities: Indices
     inequalities: Indices
+    cones: Indices
     shrinkage: Array
 
     def duals(self, dual: Array) -> Duals:
         inequalities = np.maximum(self.builder.dual(dual, self.inequalities), 0) * self.shrinkage
-        return Duals(self.builder.dual(dual, self.equalities), inequalities)
+        equalities, cones = (self.builder.dual(dual, rows) for rows in (self.equalities, self.cones))
+        return Duals(equalities, inequalities, cones)
 
 
 def shrinkage(constant: Array) -> Array:
@@ -51,24 +55,25 @@ def add_feasible_set(builder: Builder, problem: Problem) -> FeasibleSet:
     factor = shrinkage(problem.inequalities.constant)
     equalities = builder.constrain(Cone.ZERO, problem.equalities, columns)
     inequalities = builder.constrain(Cone.NONNEGATIVE, problem.inequalities.scaled(factor), columns)
+    first = builder.height
     for cone, members in (Cone.SECOND_ORDER, problem.second_order), (Cone.PSD, problem.psd):
         for member in members:
             builder.constrain(cone, member, columns)
-    return FeasibleSet(builder, columns, equalities, inequalities, factor)
+    return FeasibleSet(builder, columns, equalities, inequalities, np.arange(first, builder.height), factor)
 
 
-def violation(problem: Problem, point: Array) -> float:
-    """The worst violation of a row or cone, relative to the size of its entries where that exceeds 1."""
-    worst = [0.0]
-    for rows, is_equality in (problem.equalities, True), (problem.inequalities, False):
-        if len(rows):
-            values = rows(point)
-            size = np.maximum(1, abs(rows.matrix) @ np.abs(point))
-            worst.append(((np.abs(values) if is_equality else -values) / size).max())
-    for cone in problem.second_order:
-        values = cone(point)
-        worst.append((np.linalg.norm(values[1:]) - values[0]) / max(1, abs(values[0])))
-    for cone in problem.psd:
-        eigenvalues = np.linalg.eigvalsh(unpack(cone(point)))
-        worst.append(-eigenvalues[0] / max(1, eigenvalues[-1]))
-    return float(np.max(worst))
+def with_rows(problem: Problem, builder: Builder) -> Problem:
+    """The problem with the builder's rows and cones, whose first variables are the problem's own."""
+    if not builder.height:
+        return problem
+    wide, program = problem.widened(builder.width - problem.size), builder.build()
+    cones, rows = program.cones, Affine(sp.csr_array(program.matrix), program.constant)
+    ends = np.cumsum([0, cones.zero, cones.nonnegative, *cones.second_order, *map(packed_size, cones.psd)])
+    equalities, inequalities, *members = (rows[start:end] for start, end in pairwise(ends))
+    return replace(
+        wide,
+        equalities=Affine.stack(wide.equalities, equalities),
+        inequalities=Affine.stack(wide.inequalities, inequalities),
+        second_order=(*wide.second_order, *members[: len(cones.second_order)]),
+        psd=(*wide.psd, *members[len(cones.second_order) :]),
+    )

@@ -12,7 +12,8 @@ from pyomo_odr.core.affine import Indices, Mask
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.forms.moment_cones import Layout, MomentCones, add_moment_cones
 from pyomo_odr.core.forms.pieces import Pieces, add_alike_pieces, add_pieces
-from pyomo_odr.core.problem import Term
+from pyomo_odr.core.sets.moments.data import Adversary
+from pyomo_odr.core.term import Term, Written
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class LowerForm:
 
     def shifts(self, dual: Array) -> Array:
         """P (r × K): atom k of the worst case is μ + M·pₖ/tₖ."""
-        return self.pieces.builder.dual(dual, self.shift_rows).T
+        return self.pieces.builder.dual(dual, self.shift_rows).T * self.pieces.slopes.roots
 
     def add_proximal(self, metric: Array, centre: Array) -> None:
         """Draw the slopes Z towards a centre; both arguments are m × K."""
@@ -44,9 +45,11 @@ def add_lower_form(
     pieces = add_pieces(builder, term, columns, active)
     q, u = builder.variables(factor.shape[1]), builder.variables(term.pieces, factor.shape[1])
     rows = pieces.slopes.projected(factor)
-    builder.put(rows, q)
+    builder.put(rows, q, pieces.slopes.roots[:, None])
     builder.put(rows, u, -1.0)
-    cones = add_moment_cones(builder, term.moments, columns[term.column], pieces.levels, q, u, layout)
+    cones = add_moment_cones(
+        builder, term.moments, columns[term.column], pieces.levels, q, u, layout, term.shares
+    )
     return LowerForm(pieces, q, u, cones, rows)
 
 
@@ -61,7 +64,7 @@ class CommonSlopeForm:
 
     def shifts(self, dual: Array) -> Array:
         direction = self.pieces.builder.dual(dual, self.direction_rows)
-        lengths = self.pieces.builder.dual(dual, self.shift_rows)
+        lengths = self.pieces.builder.dual(dual, self.shift_rows) * np.sqrt(self.pieces.shares)
         norm = max(float(self.multiples @ lengths), float(np.linalg.norm(direction)), 1e-300)
         return np.outer(direction, lengths) / norm
 
@@ -86,8 +89,58 @@ def add_smallest_lower_form(
     builder.put(direction_rows, norm_and_vector[1:])
     q, u = builder.variables(1), builder.variables(term.pieces, 1)
     rows = builder.rows(Cone.ZERO, np.zeros(term.pieces))
-    builder.put(rows, q)
+    builder.put(rows, q, np.sqrt(term.shares))
     builder.put(rows, u[:, 0], -1.0)
-    builder.put(rows, norm_and_vector[0], -multiples)
-    add_moment_cones(builder, term.moments, columns[term.column], pieces.levels, q, u, Layout.PER_PIECE)
+    builder.put(rows, norm_and_vector[0], -multiples * np.sqrt(term.shares))
+    add_moment_cones(
+        builder, term.moments, columns[term.column], pieces.levels, q, u, Layout.PER_PIECE, term.shares
+    )
     return CommonSlopeForm(pieces, multiples, direction_rows, rows)
+
+
+def factor_along(term: Term, basis: Array | None) -> Any:
+    """M = LB, where a basis of None stands for the whole space."""
+    covariance = term.moments.covariance
+    if term.moments.certain:
+        return np.zeros((covariance.size, 0))
+    return covariance.factor if basis is None else covariance.colour(basis)
+
+
+@dataclass(frozen=True)
+class ExactForm(Written):
+    form: LowerForm | CommonSlopeForm
+    width: int
+
+    def witness(self, x: Array) -> Array:
+        return self.form.pieces.multipliers(x)
+
+    def adversary(self, x: Array, dual: Array) -> Adversary:
+        shifts = self.form.shifts(dual)
+        return Adversary(
+            self.form.pieces.weights(dual), np.pad(shifts, ((0, self.width - len(shifts)), (0, 0)))
+        )
+
+
+def add_exact_form(builder: Builder, term: Term, columns: Indices) -> ExactForm:
+    every_row = np.ones((term.pieces, len(term.moments.support)), bool)
+    form = add_smallest_lower_form(builder, term, columns, factor_along(term, None), every_row)
+    return ExactForm(form, term.moments.covariance.width)
+
+
+def is_norm(term: Term) -> bool:
+    """Whether its slopes matter through one norm alone."""
+    return not len(term.moments.support) and term.common_slope is not None
+
+
+def exact_work(term: Term) -> float:
+    """The term's arithmetic in one factorisation of the exact form."""
+    covariance = term.moments.covariance
+    if term.moments.certain:
+        return 0.0
+    if is_norm(term):
+        dense = isinstance(covariance.factor, np.ndarray)
+        if dense or term.pieces <= 4:
+            return float(covariance.factor.size) * (covariance.width if dense else 100)
+        return 0.0  # no method is quicker than this one, which is linear in m
+    cones = min(layout.work(term.pieces, covariance.width) for layout in Layout)
+    return cones + float(term.pieces) ** 3 * covariance.size * covariance.width**2

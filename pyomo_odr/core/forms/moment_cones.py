@@ -4,19 +4,23 @@
 
 or, with the same optimum, [[Y, U_Jᵀ/2], [U_J/2, Q_J]] ⪰ 0 for each block J of the rows of U = [u₁ … u_K],
 where Y is K × K with Yₖₖ = s − aₖ, and tr Q is the sum of the tr Q_J.
+
+Row and column k are multiplied by the root of piece k's share, so that a small tail leaves them well scaled.
 """
 
 from __future__ import annotations
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pyomo_odr.backends.packing import packed_entries, packed_position, packed_size
+from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices
 from pyomo_odr.core.builder import Builder, Cone
-from pyomo_odr.core.problem import Moments
+from pyomo_odr.core.sets.moments.data import Moments
 
 ROOT_HALF = 0.5**0.5
 
@@ -65,8 +69,9 @@ def add_moment_cones(
     q: Indices,
     u: Indices,
     layout: Layout | None = None,
+    shares: Array | float = 1.0,
 ) -> MomentCones:
-    """`levels` has K columns and `u` K × r. The caller ties u to q and the slopes."""
+    """`levels` holds K of share·a, and `u` K × r of √share·u. The caller ties u to q and the slopes."""
     pieces, dimension = u.shape
     s = builder.variables()
     total = builder.rows(Cone.NONNEGATIVE, np.zeros(1))
@@ -79,42 +84,42 @@ def add_moment_cones(
 
     if dimension == 0 or moments.gamma2 == 0:
         rows = builder.rows(Cone.NONNEGATIVE, np.zeros(pieces))
-        builder.put(rows, s)
+        builder.put(rows, s, shares)
         builder.put(rows, levels, -1.0)
         return MomentCones(s, ())
     if (layout or Layout.cheapest(pieces, dimension)) is Layout.PER_PIECE:
-        cones = _per_piece(builder, s, levels, u)
+        cones = _per_piece(builder, s, levels, u, shares)
     else:
-        cones = _stacked(builder, s, levels, u)
+        cones = _stacked(builder, s, levels, u, shares)
     builder.put(total, np.concatenate([block.diagonal() for block in cones.quadratic]), -moments.gamma2)
     return cones
 
 
-def _per_piece(builder: Builder, s: Indices, levels: Indices, u: Indices) -> MomentCones:
+def _per_piece(builder: Builder, s: Indices, levels: Indices, u: Indices, shares: Any) -> MomentCones:
     pieces, dimension = u.shape
     quadratic = _symmetric(builder, 1, dimension)
     if dimension == 1:  # a 2 × 2 cone is a second-order cone, which solvers handle far faster
         rows = builder.rows(Cone.SECOND_ORDER, np.zeros((pieces, 3)))
-        builder.put(rows[:, :2], s)
+        builder.put(rows[:, :2].T, s, shares)
         builder.put(rows[:, :2], levels[:, None], -1.0)
         builder.put(rows[:, :2], quadratic.ravel(), [1.0, -1.0])
         builder.put(rows[:, 2], u[:, 0])
     else:
         rows = builder.rows(Cone.PSD, np.zeros((pieces, packed_size(dimension + 1))))
-        builder.put(rows[:, 0], s)
+        builder.put(rows[:, 0], s, shares)
         builder.put(rows[:, 0], levels, -1.0)
         builder.put(rows[:, packed_position(0, np.arange(1, dimension + 1))], u, ROOT_HALF)
         _put_symmetric(builder, rows, quadratic, 1)
     return MomentCones(s, (quadratic[0],))
 
 
-def _stacked(builder: Builder, s: Indices, levels: Indices, u: Indices) -> MomentCones:
+def _stacked(builder: Builder, s: Indices, levels: Indices, u: Indices, shares: Any) -> MomentCones:
     pieces, dimension = u.shape
     coupling = _symmetric(builder, 1, pieces)
     diagonal = builder.rows(Cone.ZERO, np.zeros(pieces))
     builder.put(diagonal, coupling[0].diagonal())
     builder.put(diagonal, levels)
-    builder.put(diagonal, s, -1.0)
+    builder.put(diagonal, s, -shares)
     blocks = row_blocks(pieces, dimension)
     quadratics: list[Indices] = []
     for height in sorted({len(block) for block in blocks}, reverse=True):

@@ -1,6 +1,8 @@
 """A term's pieces once the support is dualised with multipliers λₖ ≥ 0.
 
-aₖ = piece_k(v, μ) + λₖ·room        zₖ = slope_k(v) − supportᵀλₖ
+aₖ = pieceₖ(v, μ) + λₖ·slack        zₖ = slopeₖ(v) − supportᵀλₖ
+
+A CVaR's pieces grow with 1/ε. So the variables for aₖ, zₖ and λₖ hold them times the piece's share.
 """
 
 from __future__ import annotations
@@ -30,13 +32,13 @@ def dualised(term: Term, active: Mask) -> tuple[Affine, Affine]:
     piece, row = np.nonzero(active)
     if not len(row):
         return term.nominal, term.slopes
-    room = sp.csr_array((support.slack[row], (piece, np.arange(len(row)))), (term.pieces, len(row)))
+    slack = sp.csr_array((support.slack[row], (piece, np.arange(len(row)))), (term.pieces, len(row)))
     multiplier, entry, value = entries_of(support.matrix[row])
     normals = sp.csr_array(
         (-value, (piece[multiplier] * size + entry, multiplier)), (len(term.slopes), len(row))
     )
     return (
-        Affine(sp.hstack([term.nominal.matrix, room], format="csr"), term.nominal.constant),
+        Affine(sp.hstack([term.nominal.matrix, slack], format="csr"), term.nominal.constant),
         Affine(sp.hstack([term.slopes.matrix, normals], format="csr"), term.slopes.constant),
     )
 
@@ -49,37 +51,34 @@ class Slopes:
     constant: Array  # vectors × m, and 0 where the entry moves
     moving: Mask  # vectors × m
     columns: Indices
-    deviation: Array
+    units: Array  # each variable is its entry times this
+    roots: Array  # the square root of each vector's share
 
     def projected(self, factor: Any) -> Indices:
-        """Equality rows (vectors × r) that hold −factorᵀz; the caller adds what that equals."""
-        rows = self.builder.rows(Cone.ZERO, -(factor.T @ self.constant.T).T)
+        """Equality rows (vectors × r) that hold −root·factorᵀz; the caller adds what that equals."""
+        rows = self.builder.rows(Cone.ZERO, -(factor.T @ self.constant.T * self.roots).T)
         vector, entry = np.nonzero(self.moving)
         if len(entry):
             at, direction, value = entries_of(factor[entry])
-            self.builder.put(
-                rows[vector[at], direction], self.columns[at], -value / self.deviation[entry[at]]
-            )
+            weights = self.roots[vector] / self.units
+            self.builder.put(rows[vector[at], direction], self.columns[at], -value * weights[at])
         return rows
 
     def add_proximal(self, metric: Array, centre: Array) -> None:
         """Add ½ Σ metric·(z − centre)², less a constant, to the objective; both are vectors × m."""
-        deviation = np.broadcast_to(self.deviation, self.moving.shape)[self.moving]
-        weight = metric[self.moving] / deviation**2
+        weight = metric[self.moving] / self.units**2
         self.builder.add_hessian(sp.diags_array(weight), self.columns)
-        self.builder.add_cost(self.columns, -weight * deviation * centre[self.moving])
+        self.builder.add_cost(self.columns, -weight * self.units * centre[self.moving])
 
 
-def add_slopes(builder: Builder, slopes: Affine, columns: Indices, variances: Array) -> Slopes:
-    deviation = np.sqrt(variances)
+def add_slopes(builder: Builder, slopes: Affine, columns: Indices, deviation: Array, shares: Array) -> Slopes:
     moving = (np.diff(slopes.matrix.indptr) > 0).reshape(-1, len(deviation)) & (deviation > 0)
     entries = np.flatnonzero(moving)
     variables = builder.variables(len(entries))
-    standard = slopes[entries].scaled(deviation[entries % len(deviation)])
-    builder.put(builder.constrain(Cone.ZERO, standard, columns), variables, -1.0)
-    return Slopes(
-        builder, np.where(moving, 0.0, slopes.constant.reshape(moving.shape)), moving, variables, deviation
-    )
+    units = np.outer(shares, deviation)[moving]
+    builder.put(builder.constrain(Cone.ZERO, slopes[entries].scaled(units), columns), variables, -1.0)
+    constant = np.where(moving, 0.0, slopes.constant.reshape(moving.shape))
+    return Slopes(builder, constant, moving, variables, units, np.sqrt(shares))
 
 
 @dataclass(frozen=True)
@@ -90,16 +89,17 @@ class Pieces:
     active: Mask
     multiplier_columns: Indices
     level_rows: Indices
+    shares: Array
 
     def multipliers(self, x: Array) -> Array:
         """λ, K × rows."""
         multipliers = np.zeros(self.active.shape)
         multipliers[self.active] = np.maximum(x[self.multiplier_columns], 0)
-        return multipliers
+        return multipliers / self.shares[:, None]
 
     def weights(self, dual: Array) -> Array:
         """The pieces' probabilities t, times the term's own multiplier."""
-        return np.maximum(self.builder.dual(dual, self.level_rows), 0)
+        return np.maximum(self.builder.dual(dual, self.level_rows), 0) * self.shares
 
 
 def add_pieces(builder: Builder, term: Term, columns: Indices, active: Mask | None = None) -> Pieces:
@@ -108,10 +108,12 @@ def add_pieces(builder: Builder, term: Term, columns: Indices, active: Mask | No
         active = np.ones((term.pieces, len(term.moments.support)), bool)
     multipliers = builder.nonnegative(int(active.sum()))
     inputs = np.concatenate([columns, multipliers])
-    level_map, slope_map = dualised(term, active)
-    levels, level_rows = _add_levels(builder, level_map, inputs)
-    slopes = add_slopes(builder, slope_map, inputs, term.moments.covariance.variances)
-    return Pieces(builder, levels, slopes, active, multipliers, level_rows)
+    shares = term.shares
+    units = np.concatenate([np.ones(len(columns)), 1 / shares[np.nonzero(active)[0]]])
+    level_map, slope_map = (rows.scaled(1.0, units) for rows in dualised(term, active))
+    levels, level_rows = _add_levels(builder, level_map.scaled(shares), inputs)
+    slopes = add_slopes(builder, slope_map, inputs, term.ambiguity.deviation, shares)
+    return Pieces(builder, levels, slopes, active, multipliers, level_rows, shares)
 
 
 def add_alike_pieces(builder: Builder, term: Term, columns: Indices) -> Pieces:
@@ -121,11 +123,11 @@ def add_alike_pieces(builder: Builder, term: Term, columns: Indices) -> Pieces:
     at_mean = Affine(
         sp.csr_array((common.matrix.T @ moments.mean)[None]), common.constant[None] @ moments.mean
     )
-    levels, level_rows = _add_levels(builder, term.levels, columns)
-    builder.put(level_rows, _add_levels(builder, at_mean, columns)[0], -multiples)
-    slopes = add_slopes(builder, common, columns, moments.covariance.variances)
+    levels, level_rows = _add_levels(builder, term.levels.scaled(term.shares), columns)
+    builder.put(level_rows, _add_levels(builder, at_mean, columns)[0], -multiples * term.shares)
+    slopes = add_slopes(builder, common, columns, term.ambiguity.deviation, np.ones(1))
     inactive = np.zeros((term.pieces, len(moments.support)), bool)
-    return Pieces(builder, levels, slopes, inactive, builder.variables(0), level_rows)
+    return Pieces(builder, levels, slopes, inactive, builder.variables(0), level_rows, term.shares)
 
 
 def _add_levels(builder: Builder, values: Affine, columns: Indices) -> tuple[Indices, Indices]:

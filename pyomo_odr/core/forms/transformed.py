@@ -70,20 +70,21 @@ def add_form(builder: Builder, term: Term, columns: Indices) -> WrittenForm:
 
 def read_form(term: Term, written: WrittenForm, x: Array) -> TermOutcome:
     """The form's variables at a solution x of the program that holds it."""
-    cones, u = written.cones, x[written.u]
+    roots = np.sqrt(term.shares)
+    cones, u = written.cones, x[written.u] / roots[:, None]
     variables = {"s": np.asarray(x[cones.s]), "q": x[written.q], "u": u}
     if term.form is Form.COMPACT and cones.coupling is not None:
-        variables["Y"] = x[cones.coupling]
+        variables["Y"] = x[cones.coupling] / np.outer(roots, roots)
         variables["T"] = np.concatenate([x[block].ravel() for block in cones.quadratic])
     elif cones.coupling is not None:  # stacked cones solve faster, and have the same optimum
-        variables["Q"] = _least_quadratic(x[cones.coupling], u)
+        variables["Q"] = _least_quadratic(x[cones.coupling], x[written.u])
     elif cones.quadratic:
         variables["Q"] = x[cones.quadratic[0]]
     if term.moments.certain:
         basis: Array | None = np.zeros((term.moments.covariance.width, 0))
     else:  # an exact form's Q lives in the span of its u
         basis = term.basis if is_reduced(term.form) else leading_basis(u.T)
-    return TermOutcome(basis, multipliers=written.pieces.multipliers(x), variables=variables)
+    return TermOutcome(basis, witness=written.pieces.multipliers(x), variables=variables)
 
 
 def _least_quadratic(coupling: Array, u: Array) -> Array:

@@ -18,7 +18,7 @@ class UpperForm:
     q: Indices
     u: Indices
     cones: MomentCones
-    link_rows: Indices  # K × width, each holding q − Lᵀzₖ − B·uₖ
+    link_rows: Indices  # K × width, each holding √share·(q − Lᵀzₖ − B·uₖ)
 
 
 def add_upper_form(builder: Builder, term: Term, columns: Indices, basis: Array) -> UpperForm:
@@ -27,8 +27,10 @@ def add_upper_form(builder: Builder, term: Term, columns: Indices, basis: Array)
     pieces = add_pieces(builder, term, columns)
     q, u = builder.variables(covariance.width), builder.variables(term.pieces, basis.shape[1])
     rows = pieces.slopes.projected(covariance.factor)
-    builder.put(rows, q)
+    builder.put(rows, q, pieces.slopes.roots[:, None])
     for piece_rows, piece_u in zip(rows, u, strict=True):
         builder.add(piece_rows, -basis, piece_u)
-    cones = add_moment_cones(builder, term.moments, columns[term.column], pieces.levels, q, u)
+    cones = add_moment_cones(
+        builder, term.moments, columns[term.column], pieces.levels, q, u, shares=term.shares
+    )
     return UpperForm(pieces, q, u, cones, rows)

@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pyomo_odr.backends.program import Array, Status
-from pyomo_odr.core.certify.ledger import Adversary, Bounds, Candidate
-from pyomo_odr.core.methods.relaxation import Proximal, Relaxation, Relaxed
-from pyomo_odr.core.problem import Term
+from pyomo_odr.core.certify.ledger import Candidate, Ledger
+from pyomo_odr.core.forms.lower import is_norm
+from pyomo_odr.core.forms.moment_cones import Layout
+from pyomo_odr.core.methods.evidence import Solved, offer
+from pyomo_odr.core.methods.loop import Method, Step
+from pyomo_odr.core.methods.relaxation import Proximal, Relaxation
+from pyomo_odr.core.methods.start import first_bounds
+from pyomo_odr.core.problem import Problem, Term
+from pyomo_odr.core.runtime.run import Run
+from pyomo_odr.core.sets.moments.data import Adversary
 from pyomo_odr.core.sets.moments.evaluation import Evaluation
 from pyomo_odr.core.subspaces import leading_basis
 
@@ -19,17 +26,40 @@ _PATIENCE = 40  # steps in which the gap must shrink by a tenth
 _STEP_TOLERANCE = 1e-7
 
 
+class Subspace(Method):
+    name = "subspace"
+
+    def cost(self, problem: Problem, run: Run) -> float:
+        return 16 * step_seconds(problem) if problem.suits_odr else math.inf
+
+    def steps(self, ledger: Ledger) -> Iterator[Step]:
+        relaxation = Relaxation(ledger.problem, ledger.run)
+        if not ledger.adversaries:
+            yield first_bounds(ledger, relaxation, quick=False)
+        search = SubspaceSearch(ledger, relaxation)
+        while not search.stalled:
+            yield search.step()
+
+
+def step_seconds(problem: Problem) -> float:
+    work = 0.0
+    for term in problem.terms:
+        dimension = min(2 * term.pieces, term.moments.covariance.width)
+        cones = 0 if is_norm(term) else min(layout.work(term.pieces, dimension) for layout in Layout)
+        work += cones + term.moments.size * (1 if is_norm(term) else term.pieces) * dimension**2
+    return 0.005 * (1 + len(problem.terms)) + 1e-8 * work
+
+
 class SubspaceSearch:
     """Each step draws the slopes Z towards the *centre*, the best point so far, with the strength ρ."""
 
-    def __init__(self, bounds: Bounds, relaxation: Relaxation) -> None:
-        self.bounds, self.relaxation = bounds, relaxation
-        self.problem, self.run = bounds.problem, bounds.run
-        self.centre = self.newest = bounds.best_candidate()
-        self.model: Sequence[Adversary] = bounds.adversaries
+    def __init__(self, ledger: Ledger, relaxation: Relaxation) -> None:
+        self.ledger, self.relaxation = ledger, relaxation
+        self.problem, self.run = ledger.problem, ledger.run
+        self.centre = self.newest = ledger.best_candidate()
+        self.model: Sequence[Adversary] = ledger.adversaries
         self.rho = 1.0
         self.steps = 0
-        self.infeasible = False
         self._margins: Array = np.zeros(len(self.problem.terms))
         self._columns = [term.column for term in self.problem.terms]
         self._penalties = 1e-2 * (self.problem.term_weights > 0)
@@ -37,9 +67,9 @@ class SubspaceSearch:
 
     @property
     def stalled(self) -> bool:
-        return self.infeasible or self.steps - self._progress[0] >= _PATIENCE
+        return self.steps - self._progress[0] >= _PATIENCE
 
-    def step(self, prove: bool = False) -> None:
+    def step(self, prove: bool = False) -> Step:
         """A lower bound costs a second solve, so it is sought only now and then, unless `prove` asks."""
         self.steps += 1
         bases = self._bases(self.centre, self.newest)
@@ -53,17 +83,17 @@ class SubspaceSearch:
             self._margins = np.where(self._margins > 1e-9, self._margins / 10, 0.0)
             self.rho = min(2 * self.rho, 64.0)
             self.steps += _PATIENCE // 8
-        if not self.bounds.closed and (prove or settled or self.steps % _PROOF_INTERVAL == 0):
+        if not self.ledger.closed and (prove or settled or self.steps % _PROOF_INTERVAL == 0):
             self._prove()
         self._note_progress()
-        self.bounds.record(max(basis.shape[1] for basis in bases))
+        return Step(max(basis.shape[1] for basis in bases), step_seconds(self.problem))
 
-    def _move(self, relaxed: Relaxed) -> bool:
+    def _move(self, relaxed: Solved) -> bool:
         """Take the step if it gains. Return whether the model expects little more."""
         assert relaxed.point is not None and relaxed.duals is not None
         self.model = relaxed.adversaries
         self._penalties = np.maximum(self._penalties, 2 * relaxed.duals.inequalities * (self._penalties > 0))
-        trial = self.bounds.try_point(relaxed.point, relaxed.multipliers)
+        trial = self.ledger.offer_point(relaxed.point, relaxed.witnesses)
         if trial is None:
             return False
         self.newest = trial
@@ -85,12 +115,7 @@ class SubspaceSearch:
         return settled
 
     def _prove(self) -> None:
-        relaxed = self.relaxation.solve(self._bases(self.centre))
-        self.infeasible = relaxed.status is Status.INFEASIBLE
-        if relaxed.bound is not None:
-            self.bounds.offer_lower(relaxed.bound, relaxed.duals, relaxed.adversaries)
-            assert relaxed.point is not None
-            self.bounds.try_point(relaxed.point, relaxed.multipliers)
+        offer(self.ledger, self.relaxation.solve(self._bases(self.centre)))
 
     def _bases(self, *candidates: Candidate | None) -> list[Array]:
         """The last subproblem's own directions, whole, and the leading ones of the candidates."""
@@ -99,11 +124,11 @@ class SubspaceSearch:
             own = np.zeros((term.moments.covariance.width, 0))
             if self.model:
                 own = leading_basis(self.model[index].directions, tolerance=1e-7)
-            found = [candidate.evaluations[index] for candidate in candidates if candidate is not None]
+            found = [_evaluation(candidate, index) for candidate in candidates if candidate is not None]
             others = np.hstack([own[:, :0], *(Adversary(e.weights, e.shifts).directions for e in found)])
-            room = min(3 * term.pieces, max(term.pieces + 5, 18)) - own.shape[1]
+            most = min(3 * term.pieces, max(term.pieces + 5, 18)) - own.shape[1]
             left, sizes, _ = np.linalg.svd(others - own @ (own.T @ others), full_matrices=False)
-            added = left[:, sizes > 1e-6 * term.moments.gamma2**0.5][:, :room]
+            added = left[:, sizes > 1e-6 * term.moments.gamma2**0.5][:, :most]
             bases.append(np.linalg.qr(np.hstack([own, added]))[0])
         return bases
 
@@ -113,7 +138,7 @@ class SubspaceSearch:
         covariance = term.moments.covariance
         explained = np.square(covariance.colour(basis)).sum(axis=1)
         unexplained = np.maximum(covariance.variances - explained, 1e-6 * covariance.variances)
-        evaluation = None if self.centre is None else self.centre.evaluations[index]
+        evaluation = None if self.centre is None else _evaluation(self.centre, index)
         centre = np.zeros((covariance.size, term.pieces)) if evaluation is None else evaluation.slopes
         strength = self.rho * max(self._prices()[index], 1e-3) * _curvatures(term, evaluation)
         return Proximal(np.outer(unexplained, strength), centre, float(self._margins[index]))
@@ -130,7 +155,7 @@ class SubspaceSearch:
         constrained = self.problem.constrained_terms
         affordable = self.run.allowed_gap(objective) / (4 * max(float(self._prices() @ constrained), 1e-3))
         # Until some point is feasible, the whole error is worth paying for.
-        wanted = 2 * understated[self._columns] if self.bounds.point is None else 0.0
+        wanted = 2 * understated[self._columns] if self.ledger.point is None else 0.0
         self._margins = np.where(constrained, np.maximum(affordable, wanted), 0.0)
 
     def _merit(self, candidate: Candidate) -> float:
@@ -138,17 +163,23 @@ class SubspaceSearch:
         return self.problem.objective(candidate.point) + float(self._penalties @ shortfall)
 
     def _between(self, start: Candidate, end: Candidate, share: float) -> Candidate | None:
-        pairs = zip(start.evaluations, end.evaluations, strict=True)
-        multipliers = [old.multipliers + share * (new.multipliers - old.multipliers) for old, new in pairs]
-        return self.bounds.try_point(start.point + share * (end.point - start.point), multipliers)
+        pairs = zip(start.valuations, end.valuations, strict=True)
+        multipliers = [old.witness + share * (new.witness - old.witness) for old, new in pairs]
+        return self.ledger.offer_point(start.point + share * (end.point - start.point), multipliers)
 
     def _note_progress(self) -> None:
-        gap = self.bounds.upper - self.bounds.lower
+        gap = self.ledger.upper - self.ledger.lower
         merit = math.inf if self.centre is None else self._merit(self.centre)
         _, last_gap, last_merit = self._progress
         descending = gap == math.inf and merit + self.run.allowed_gap(merit) < last_merit and self.steps < 200
         if gap < 0.9 * last_gap or descending:
             self._progress = (self.steps, gap, merit)
+
+
+def _evaluation(candidate: Candidate, index: int) -> Evaluation:
+    found = candidate.valuations[index]
+    assert isinstance(found, Evaluation)
+    return found
 
 
 def _curvatures(term: Term, evaluation: Evaluation | None) -> Array:

@@ -10,53 +10,61 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Mask
 from pyomo_odr.core.outcome import Outcome
 from pyomo_odr.core.problem import Problem, Term
+from pyomo_odr.core.reductions.chain import Reduction
 
 
 @dataclass(frozen=True, eq=False)
-class Reduction:
+class Fixing(Reduction):
+    """Each variable whose bounds are equal is substituted."""
+
     problem: Problem
     free: Mask
     values: Array
 
-    def restore(self, outcome: Outcome) -> Outcome:
-        if outcome.point is None:
-            return outcome
-        point = self.values.copy()
-        point[self.free] = outcome.point
-        return replace(outcome, point=point)
-
-
-def without_fixed(problem: Problem) -> Reduction:
-    """Substitute each variable whose bounds are equal. Rows keep their places, so duals carry over."""
-    free = problem.lower != problem.upper
-    values = np.where(free, 0.0, problem.lower)
-    if free.all():
-        return Reduction(problem, free, values)
-    kept, position = np.flatnonzero(free), np.cumsum(free) - 1
-    cost, hessian = problem.cost, problem.hessian
-    if hessian is not None:
-        cost, hessian = cost + hessian @ values, hessian[kept][:, kept]
-    reduced = problem.mapped(lambda rows: Affine(rows.matrix[:, kept], rows(values)))
-    terms = tuple(
-        replace(
-            term,
-            column=int(position[term.column]),
-            threshold=None if term.threshold is None else int(position[term.threshold]),
+    @classmethod
+    def apply(cls, problem: Problem) -> Fixing | None:
+        free = (problem.lower != problem.upper) | (problem.integer & (problem.lower != problem.lower.round()))
+        if free.all():
+            return None
+        values = np.where(free, 0.0, problem.lower)
+        kept, position = np.flatnonzero(free), np.cumsum(free) - 1
+        cost, hessian = problem.cost, problem.hessian
+        if hessian is not None:
+            cost, hessian = cost + hessian @ values, hessian[kept][:, kept]
+        reduced = problem.mapped(lambda rows: Affine(rows.matrix[:, kept], rows(values)))
+        terms = tuple(
+            replace(
+                term,
+                column=int(position[term.column]),
+                threshold=None if term.threshold is None else int(position[term.threshold]),
+            )
+            for term in reduced.terms
         )
-        for term in reduced.terms
-    )
-    reduced = replace(
-        reduced,
-        cost=cost[kept],
-        hessian=hessian,
-        offset=problem.objective(values),
-        lower=problem.lower[kept],
-        upper=problem.upper[kept],
-        integer=problem.integer[kept],
-        terms=terms,
-        start=None if problem.start is None else problem.start[kept],
-    )
-    return Reduction(reduced, free, values)
+        reduced = replace(
+            reduced,
+            cost=cost[kept],
+            hessian=hessian,
+            offset=problem.objective(values),
+            lower=problem.lower[kept],
+            upper=problem.upper[kept],
+            integer=problem.integer[kept],
+            terms=terms,
+            start=None if problem.start is None else problem.start[kept],
+        )
+        return cls(reduced, free, values)
+
+    def restored(self, point: Array) -> Array:
+        whole = self.values.copy()
+        whole[self.free] = point
+        return whole
+
+    def invert(self, outcome: Outcome) -> Outcome:
+        duals = outcome.duals
+        if duals is not None and duals.reduced_costs is not None:
+            duals = replace(
+                duals, reduced_costs=np.where(self.free, self.restored(duals.reduced_costs), np.nan)
+            )
+        return replace(super().invert(outcome), duals=duals)
 
 
 def alone_at(term: Term, point: Array) -> Problem:

@@ -18,6 +18,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of, rescaled
 from pyomo_odr.core.outcome import Duals, Outcome
 from pyomo_odr.core.problem import Problem, Term
+from pyomo_odr.core.reductions.chain import Reduction
 from pyomo_odr.core.reductions.cone_balance import Sizes, balance_cones
 
 TOKEN_BOUND, TOKEN_ROW = 1e-4, 1e-8  # the largest that may stand for 0, on one variable and on several
@@ -26,86 +27,90 @@ LEEWAY = 2  # powers of two by which a part's size may exceed its tightest limit
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling:
-    """The user's v is `columns` times the scaled one, and the user's objective is `unit` times its own."""
+class Scaling(Reduction):
+    """The variables before are `columns` times those after."""
 
     problem: Problem
     columns: Array
-    equalities: Array
-    inequalities: Array
     unit: float
+    row_scales: tuple[Array, Array]
 
-    def restore(self, outcome: Outcome) -> Outcome:
-        """The outcome in the user's units. A term's multipliers and variables all scale with its value."""
-        duals, gap = outcome.duals, outcome.theoretical_gap
+    @classmethod
+    def apply(cls, problem: Problem) -> Scaling:
+        """Integer columns keep their units. Every factor is a power of two, so no digit is lost."""
+        problem = balance_cones(problem, _size_inequalities)
+        rows = _Magnitudes(problem)
+        row_logs, column_logs = _balance(rows.row, rows.column, rows.logs, rows.count, problem.size)
+        shift = np.nan_to_num(_anchor(problem, rows, row_logs, column_logs)[0])
+        row_factors = np.exp2(np.round(row_logs - shift[: rows.count]))
+        columns = np.where(problem.integer, 1.0, np.exp2(np.round(column_logs + shift[rows.count :])))
+
+        equalities, inequalities, cones, terms, _ = np.split(row_factors, rows.ends)
+        for term, factor in zip(problem.terms, terms, strict=True):
+            columns[term.own_columns] = 1 / factor
+        hessian = None if problem.hessian is None else rescaled(problem.hessian, columns, columns)
+        sizes = (
+            np.abs(problem.cost * columns)[~problem.integer]
+            if problem.cost[~problem.integer].any()
+            else np.abs(problem.cost)
+        )
+        unit = max(sizes.max(initial=0), 0.0 if hessian is None else _typical(hessian.diagonal()))
+        unit = float(np.exp2(np.round(np.log2(unit)))) if unit else 1.0
+
+        user_cones = [
+            c.scaled(f, columns) for c, f in zip(problem.second_order + problem.psd, cones, strict=True)
+        ]
+        scaled = replace(
+            problem,
+            cost=problem.cost * columns / unit,
+            hessian=None if hessian is None else hessian / unit,
+            offset=problem.offset / unit,
+            start=None if problem.start is None else problem.start / columns,
+            lower=problem.lower / columns,
+            upper=problem.upper / columns,
+            equalities=problem.equalities.scaled(equalities, columns),
+            inequalities=problem.inequalities.scaled(inequalities, columns),
+            second_order=tuple(user_cones[: len(problem.second_order)]),
+            psd=tuple(user_cones[len(problem.second_order) :]),
+            terms=tuple(
+                replace(
+                    term,
+                    loss=term.loss.mapped(lambda rows: rows.scaled(1.0, columns)).rescaled(f, 0.0),
+                    unit=term.unit / f,
+                )
+                for term, f in zip(problem.terms, terms, strict=True)
+            ),
+        )
+        return cls(scaled, columns, unit, (1 / equalities, 1 / inequalities))
+
+    def restored(self, point: Array) -> Array:
+        return point * self.columns
+
+    def invert(self, outcome: Outcome) -> Outcome:
+        """A term's witness and variables all scale with its value. The multipliers of cones are dropped."""
+        duals, gap, unit = outcome.duals, outcome.theoretical_gap, self.unit
         if duals is not None:
             duals = Duals(
-                duals.equalities * self.equalities * self.unit,
-                duals.inequalities * self.inequalities * self.unit,
+                duals.equalities * unit / self.row_scales[0],
+                duals.inequalities * unit / self.row_scales[1],
+                reduced_costs=None
+                if duals.reduced_costs is None
+                else duals.reduced_costs * unit / self.columns,
             )
         terms = []
         for term, found in zip(self.problem.terms, outcome.terms, strict=False):
             size = self.columns[term.column]
-            multipliers = None if found.multipliers is None else found.multipliers * size
+            witness = found.witness * size if isinstance(found.witness, np.ndarray) else None
             variables = {name: value * size for name, value in found.variables.items()}
-            terms.append(replace(found, multipliers=multipliers, variables=variables))
+            terms.append(replace(found, witness=witness, variables=variables))
         return replace(
-            outcome,
-            lower=outcome.lower * self.unit,
-            upper=outcome.upper * self.unit,
-            point=None if outcome.point is None else outcome.point * self.columns,
+            super().invert(outcome),
+            lower=outcome.lower * unit,
+            upper=outcome.upper * unit,
             duals=duals,
             terms=tuple(terms),
-            theoretical_gap=None if gap is None else gap * self.unit,
+            theoretical_gap=None if gap is None else gap * unit,
         )
-
-
-def scale(problem: Problem) -> Scaling:
-    """Integer columns keep their units. Every factor is a power of two, so no digit is lost."""
-    problem = balance_cones(problem, _size_inequalities)
-    rows = _Magnitudes(problem)
-    row_logs, column_logs = _balance(rows.row, rows.column, rows.logs, rows.count, problem.size)
-    shift = np.nan_to_num(_anchor(problem, rows, row_logs, column_logs)[0])
-    row_factors = np.exp2(np.round(row_logs - shift[: rows.count]))
-    columns = np.where(problem.integer, 1.0, np.exp2(np.round(column_logs + shift[rows.count :])))
-
-    equalities, inequalities, cones, terms, _ = np.split(row_factors, rows.ends)
-    columns[[term.column for term in problem.terms]] = 1 / terms
-    hessian = None if problem.hessian is None else rescaled(problem.hessian, columns, columns)
-    sizes = (
-        np.abs(problem.cost * columns)[~problem.integer]
-        if problem.cost[~problem.integer].any()
-        else np.abs(problem.cost)
-    )
-    unit = max(sizes.max(initial=0), 0.0 if hessian is None else _typical(hessian.diagonal()))
-    unit = float(np.exp2(np.round(np.log2(unit)))) if unit else 1.0
-
-    user_cones = [
-        c.scaled(f, columns) for c, f in zip(problem.second_order + problem.psd, cones, strict=True)
-    ]
-    scaled = replace(
-        problem,
-        cost=problem.cost * columns / unit,
-        hessian=None if hessian is None else hessian / unit,
-        offset=problem.offset / unit,
-        start=None if problem.start is None else problem.start / columns,
-        lower=problem.lower / columns,
-        upper=problem.upper / columns,
-        equalities=problem.equalities.scaled(equalities, columns),
-        inequalities=problem.inequalities.scaled(inequalities, columns),
-        second_order=tuple(user_cones[: len(problem.second_order)]),
-        psd=tuple(user_cones[len(problem.second_order) :]),
-        terms=tuple(
-            replace(
-                term,
-                levels=term.levels.scaled(f, columns),
-                slopes=term.slopes.scaled(f, columns),
-                unit=term.unit / f,
-            )
-            for term, f in zip(problem.terms, terms, strict=True)
-        ),
-    )
-    return Scaling(scaled, columns, equalities, inequalities, unit)
 
 
 def _size_inequalities(problem: Problem) -> Sizes:
@@ -142,7 +147,8 @@ class _Magnitudes:
         # A term's constant always counts, but in a constraint that the origin meets it may be loose too.
         self.doubtful = np.zeros(self.count, bool)
         self.doubtful[self.ends[2] : self.ends[3]] = [
-            problem.cost[term.column] == 0 and term.nominal.constant.max() <= 0 for term in problem.terms
+            problem.cost[term.column] == 0 and term.standardised[0].constant.max() <= 0
+            for term in problem.terms
         ]
 
 
@@ -157,17 +163,14 @@ def _largest(rows: Affine) -> Array:
 
 
 def _term_row(term: Term) -> Affine:
-    """What a unit of each variable does to the term's value, on average over the pieces it enters."""
-    spread = term.slopes.scaled(np.tile(np.sqrt(term.moments.covariance.variances), term.pieces))
-    sizes = np.maximum(_largest(term.nominal), _largest(spread))
-    constant = max(np.ptp(term.nominal.constant), np.abs(spread.constant).max())
-    if term.threshold is not None:  # the tail's 1/ε inflates the pieces, not the value
-        inflation = max(1.0, sizes[term.threshold]) ** 0.5
-        sizes, constant = sizes / inflation, constant / inflation
-    sizes[term.column] = 1.0
-    return _row(
-        sizes, constant or (0.0 if np.count_nonzero(sizes) > 1 else np.abs(term.nominal.constant).max())
+    """What a unit of each variable does to the term's loss. A small tail must not coarsen its scale."""
+    nominal, spread = term.standardised
+    sizes, levels = np.maximum(_largest(nominal), _largest(spread)), nominal.constant
+    constant = max(
+        np.ptp(levels if term.tail is None else np.append(levels, 0)), np.abs(spread.constant).max()
     )
+    sizes[term.column] = 1.0
+    return _row(sizes, constant or (0.0 if np.count_nonzero(sizes) > 1 else np.abs(levels).max()))
 
 
 def _balance(row: Indices, column: Indices, logs: Array, height: int, width: int) -> tuple[Array, Array]:
@@ -248,7 +251,7 @@ def _tightest_limits(problem: Problem, rows: _Magnitudes, sizes: Array, part: In
     tightest = np.fmin(*sizes[rows.count :].reshape(2, -1))
     np.fmin.at(tightest, rows.column, sizes[rows.row])
     limited = ~np.isnan(tightest)
-    is_term = np.isin(np.arange(problem.size), [term.column for term in problem.terms])
+    is_term = np.isin(np.arange(problem.size), problem.term_columns)
     return np.fmin(*(_low_medians(tightest[use], part[use], count) for use in (limited, limited & is_term)))
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +13,9 @@ from pyomo_odr.backends.program import ConicProgram, ConicSolution, ProgramSize,
 from pyomo_odr.backends.registry import get_backend
 from pyomo_odr.core.outcome import Ending, Progress
 from pyomo_odr.core.runtime.memory import require_memory
+
+logger = logging.getLogger("pyomo.odr")
+LOOSEST_PROOF = 1e-7  # no bound comes from a solve less accurate than this
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Options:
     rho: float | None = None
     milp: Callable[..., Any] | None = None  # None means HiGHS
     on_progress: Callable[[Progress], None] | None = None
+    methods: Sequence[Any] = ()  # those that the loop may use; none stands for the whole table
 
 
 class Stop(Exception):
@@ -53,11 +58,14 @@ class Run:
         self.backend = get_backend(options.backend)
         self.history: list[Progress] = []
         self.failure = ""  # why the back end last failed
+        self._raised: list[BaseException] = []  # shared with nested runs, so that a solve warns once
 
     def nested(self, **changes: Any) -> Run:
         """A silent run for a subproblem, with the same deadline and no iteration limit."""
         silent = replace(self.options, max_iterations=None, on_progress=None)
-        return Run(replace(silent, **changes), self.unit, self.started)
+        nested = Run(replace(silent, **changes), self.unit, self.started)
+        nested._raised = self._raised
+        return nested
 
     @property
     def seconds(self) -> float:
@@ -117,15 +125,19 @@ class Run:
             attempts.append(replace(settings, tolerance=LOOSEST_PROOF, warm_start=None))
         best = ConicSolution(Status.FAILED)
         for attempt in attempts:
+            left = self.seconds_left
+            if best.x is not None and left is not None and left <= 0:
+                break
             self.check_time()
             solution = self.backend.solve(program, replace(attempt, time_limit=self.seconds_left))
+            if solution.error is not None and not self._raised:
+                self._raised.append(solution.error)
+                logger.warning("The %s. The solve goes on without its answer.", solution.message)
             if solution.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
                 return solution
             if best.status is not Status.INACCURATE:
                 best = solution
-        self.check_time()
+        if best.x is None:  # a point that came at the limit is still worth a look
+            self.check_time()
         self.failure = best.message or best.status.value
         return best
-
-
-LOOSEST_PROOF = 1e-7  # no bound comes from a solve less accurate than this

@@ -14,8 +14,9 @@ from pyomo_odr.core.methods.integer.highs import solve_with_highs
 from pyomo_odr.core.methods.integer.milp import Milp, MilpSolution
 from pyomo_odr.core.methods.integer.regions import Region
 from pyomo_odr.core.methods.integer.tree import Tree
+from pyomo_odr.core.methods.table import METHODS
 from pyomo_odr.core.outcome import Ending
-from pyomo_odr.core.reductions.scaling import scale
+from pyomo_odr.core.reductions.scaling import Scaling
 from pyomo_odr.core.runtime.run import Options, Run
 from pyomo_odr.core.solve import solve_declared
 from tests.support import oracle
@@ -87,9 +88,9 @@ def test_the_point_of_a_milp_that_used_up_the_time_is_kept(cuts_alone):
         run.started -= 1000
         return replace(solution, status=Status.LIMIT)
 
-    scaling = scale(PORTFOLIO)
-    run = Run(Options(time_limit=1000, milp=slow), scaling.unit)
-    assert_stopped_with_a_portfolio(scaling.restore(solve_integer(scaling.problem, run)), Ending.TIME_LIMIT)
+    scaling = Scaling.apply(PORTFOLIO)
+    run = Run(Options(time_limit=1000, milp=slow, methods=METHODS), scaling.unit)
+    assert_stopped_with_a_portfolio(scaling.invert(solve_integer(scaling.problem, run)), Ending.TIME_LIMIT)
 
 
 @pytest.mark.parametrize("seconds", [0, 1e-3, 0.2])

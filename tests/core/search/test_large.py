@@ -10,7 +10,6 @@ import scipy.sparse as sp
 
 import pyomo_odr as odr
 from benchmarks.families import FAMILIES
-from pyomo_odr.core.methods import driver
 from pyomo_odr.core.methods.interior.partition import Partition
 from tests.support import cases, oracle
 
@@ -28,9 +27,8 @@ def assert_meets(model, low, high, **options):
 
 
 @pytest.fixture
-def newton_alone(monkeypatch):
-    monkeypatch.setattr(driver._Driver, "_steps", lambda *arguments: None)
-    monkeypatch.setattr(driver._Driver, "_exactly", lambda *arguments: None)
+def interior_alone(only_methods):
+    only_methods("interior")
 
 
 # From the full SDP, or from another implementation of the subspace search.
@@ -53,7 +51,7 @@ def test_the_benchmark_families(family, sizes, low, high, method):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-def test_many_pieces_by_either_factorisation(sparse, newton_alone, monkeypatch):
+def test_many_pieces_by_either_factorisation(sparse, interior_alone, monkeypatch):
     monkeypatch.setattr(Partition, "sparse", sparse)
     results = assert_meets(FAMILIES["transport"](4, 25, 15, seed=0).model()[0], 2.8172285, 2.8172295)
     assert len(results.solver.history) < 30
@@ -75,9 +73,8 @@ def covariances():
 
 @pytest.mark.parametrize("gamma1", [0.0, 0.02, 2.0])
 @pytest.mark.parametrize("given, matrix", list(covariances()))
-def test_short_sales_meet_the_closed_form(given, matrix, gamma1, newton_alone, monkeypatch):
+def test_short_sales_meet_the_closed_form(given, matrix, gamma1, interior_alone):
     """With equal means, the best portfolio is the one of least variance."""
-    monkeypatch.setattr("pyomo_odr.core.methods.plan.exact_is_quick", lambda problem: False)
     model = pyo.ConcreteModel()
     model.share = pyo.Var(range(150))
     model.budget = pyo.Constraint(expr=sum(model.share.values()) == 1)
@@ -91,7 +88,7 @@ def test_short_sales_meet_the_closed_form(given, matrix, gamma1, newton_alone, m
 
 
 @pytest.mark.parametrize("rank", [None, 12, 60, 101])
-def test_a_large_worst_case_lies_in_the_set_and_attains_the_bound(rank, newton_alone):
+def test_a_large_worst_case_lies_in_the_set_and_attains_the_bound(rank, interior_alone):
     case = cases.random_case(0, size=100, pieces=6, rank=rank, support="rows")
     model = cases.as_model(case)
     results = pyo.SolverFactory("odr_admm").solve(model)
@@ -104,7 +101,7 @@ def test_a_large_worst_case_lies_in_the_set_and_attains_the_bound(rank, newton_a
     assert case.cost @ x + attained <= results.problem.upper_bound
 
 
-def test_many_chance_constraints_hold_and_some_bind(newton_alone):
+def test_many_chance_constraints_hold_and_some_bind(interior_alone):
     instance = FAMILIES["chance"](120, 25, seed=1)
     model = instance.model()[0]
     pyo.assert_optimal_termination(pyo.SolverFactory("odr_admm").solve(model))

@@ -105,9 +105,9 @@ def test_a_subproblem_that_fails_now_and_then_is_tried_again(method, optimum):
     ],
     ids=["fails", "inexact", "wrong"],
 )
-def test_a_back_end_that_proves_nothing_gives_no_false_bound(spoil, optimum, monkeypatch):
+def test_a_back_end_that_proves_nothing_gives_no_false_bound(spoil, optimum, monkeypatch, only_methods):
     monkeypatch.setattr("pyomo_odr.core.methods.subspace._PATIENCE", 8)
-    monkeypatch.setattr("pyomo_odr.core.methods.plan.exact_is_affordable", lambda problem: False)
+    only_methods("subspace", "diagnosis")
     model, results = solved(method="subspace", backend=scripted(lambda call, answer: spoil(answer)))
     assert results.solver.termination_condition in ("feasible", "solverFailure")
     assert results.problem.lower_bound == -np.inf
@@ -144,7 +144,7 @@ def test_a_second_solve_starts_from_the_first(optimum):
 
 
 def test_bounds_that_cross_are_withdrawn(monkeypatch):
-    monkeypatch.setattr("pyomo_odr.core.methods.relaxation.safe_bound", lambda *arguments: 1e3)
+    monkeypatch.setattr("pyomo_odr.core.certify.ledger.dual_bound", lambda *given: (1e3, given[2]))
     model, results = solved()
     assert results.solver.termination_condition == "solverFailure"
     assert (results.problem.lower_bound, results.problem.upper_bound) == (-np.inf, np.inf)

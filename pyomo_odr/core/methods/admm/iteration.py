@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def admm_steps(
             {index: split.basis for index, split in splits.items()},
             {index: split.fitted for index, split in splits.items()},
             solution.x[columns],
-            tuple(TermOutcome(multipliers=added.multipliers(solution.x)) for added in pieces),
+            tuple(TermOutcome(witness=added.multipliers(solution.x)) for added in pieces),
             residual,
         )
 
@@ -74,13 +74,15 @@ def _split(problem: Problem, index: int, start: Outcome | None, run: Run, warm: 
     slopes = slopes if slopes > 1e-6 else 1.0
     shifts = (price if price > 1e-6 else 1.0) * term.moments.gamma2**0.5
 
+    # The splitting is stated for the pieces as they are, with no shares.
+    term = replace(term, given_shares=np.ones(term.pieces))
     if term.form is not Form.ODR_LOWER:
         rho = 2 * shifts / slopes if given is None else given * term.unit**2 / run.unit
         return (UpperSplit if term.form is Form.ODR_UPPER else RevisitedSplit)(term, rho, given is None)
     rho = 2 * slopes / shifts if given is None else given * run.unit / term.unit**2
     split = LowerSplit(term, rho, given is None)
     if warm and start is not None and start.point is not None:
-        multipliers = start.terms[index].multipliers
+        multipliers = start.terms[index].witness
         assert multipliers is not None
         split.multipliers = covariance.project(pieces_at(term, point, multipliers)[1])
     return split

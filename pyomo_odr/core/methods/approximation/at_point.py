@@ -13,45 +13,22 @@ from pyomo_odr.core.covariance import DenseCovariance
 from pyomo_odr.core.directions import extended, with_any
 from pyomo_odr.core.forms.pieces import pieces_at
 from pyomo_odr.core.forms.transformed import dimension_of, is_upper, understates
-from pyomo_odr.core.methods.approximation.written import declared, solve_written
+from pyomo_odr.core.losses.maximum import Maximum
+from pyomo_odr.core.methods.approximation.written import declared
+from pyomo_odr.core.methods.tightening import LEAST_PRICE, lowered, solve_alone
 from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Moments, Problem, Term
-from pyomo_odr.core.reductions.fixing import alone_at
-from pyomo_odr.core.runtime.run import Run, Stop
+from pyomo_odr.core.runtime.run import Run
+from pyomo_odr.core.sets.moments.ambiguity import MomentAmbiguity
 from pyomo_odr.core.subspaces import leading_basis
 
 FEW_PIECES = 20  # up to which a program inside the slopes' span takes under a second or so
-_LEAST_PRICE = 1e-3  # the solver leaves the column of a term that matters less too far above its value
 _ROUNDING = 1e-11
 
 
 def slack_terms(problem: Problem, outcome: Outcome) -> Mask:
     """The terms that the objective may not have pressed down to their values."""
-    return problem.prices(outcome.duals)[[term.column for term in problem.terms]] < _LEAST_PRICE
-
-
-def solve_alone(term: Term, point: Array, run: Run) -> Outcome | None:
-    """The point with this term's own columns at their best, if that can be proven."""
-    outcome = solve_written(alone_at(term, point), run.nested(rel_gap=min(run.options.rel_gap, 1e-6)))
-    if outcome.ending in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
-        raise Stop(outcome.ending)
-    return outcome if outcome.point is not None and np.isfinite(outcome.upper) else None
-
-
-def tightened(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
-    """Give each slack term its value, and each form that was solved as a term its variables."""
-    if outcome.point is None or outcome.ending is Ending.INTERRUPTED:
-        return outcome
-    point, found = outcome.point, list(outcome.terms)
-    try:
-        for index, (term, slack) in enumerate(zip(problem.terms, slack_terms(problem, outcome), strict=True)):
-            if slack or (term.form and not found[index].variables):
-                alone = solve_alone(term, point, run)
-                if alone is not None and alone.point is not None:
-                    point, found[index] = _lowered(term, point, alone.point), alone.terms[0]
-    except (Stop, KeyboardInterrupt):
-        pass  # the bounds are proven already, and the remaining columns err on the safe side
-    return replace(outcome, point=point, terms=tuple(found))
+    return problem.prices(outcome.duals)[problem.term_columns] < LEAST_PRICE
 
 
 def adopted(problem: Problem, exact: Outcome, run: Run) -> Outcome | None:
@@ -67,22 +44,22 @@ def adopted(problem: Problem, exact: Outcome, run: Run) -> Outcome | None:
         if term.form is None and not slack:
             continue
         if is_upper(term):
-            multipliers = found[index].multipliers
+            multipliers = found[index].witness
             if slack and len(term.moments.support):  # the search had no reason to choose them well
                 alone = solve_alone(declared(term), point, run)
                 if alone is not None and alone.point is not None:
-                    point, multipliers = _lowered(term, point, alone.point), alone.terms[0].multipliers
+                    point, multipliers = lowered(term, point, alone.point), alone.terms[0].witness
             assert multipliers is not None
             alone = _upper_at(term, point, multipliers, run)
         elif understates(term) and not slack:
-            multipliers = found[index].multipliers
+            multipliers = found[index].witness
             assert multipliers is not None
             alone = _lower_at(term, point, multipliers, run)
         else:
             alone = solve_alone(term, point, run)
         if alone is None or alone.point is None:
             return None
-        point, found[index] = _lowered(term, point, alone.point), alone.terms[0]
+        point, found[index] = lowered(term, point, alone.point), alone.terms[0]
     return replace(exact, point=point, terms=tuple(found))
 
 
@@ -96,19 +73,12 @@ def theoretical_gap(term: Term, point: Array, found: TermOutcome) -> float:
     """The paper's bound on how far the term exceeds its lower form, from a solution of that form."""
     if term.moments.certain:
         return 0.0
-    assert found.basis is not None and found.multipliers is not None
-    levels, _ = pieces_at(term, point, found.multipliers)
-    missed = (found.basis @ found.variables["q"])[:, None] - whitened_slopes(term, point, found.multipliers)
+    assert found.basis is not None and found.witness is not None
+    levels, _ = pieces_at(term, point, found.witness)
+    missed = (found.basis @ found.variables["q"])[:, None] - whitened_slopes(term, point, found.witness)
     spread = term.moments.gamma2 / 4 * float(np.square(missed).sum())
-    room = float(found.variables["s"] - levels.max())
-    return spread / room if spread**0.5 < room else 2 * spread**0.5 - room
-
-
-def _lowered(term: Term, point: Array, solved: Array) -> Array:
-    """A column that was proven already must not rise by a solver's tolerance, and break a constraint."""
-    solved = solved.copy()
-    solved[term.column] = min(solved[term.column], point[term.column])
-    return solved
+    slack = float(found.variables["s"] - levels.max())
+    return spread / slack if spread**0.5 < slack else 2 * spread**0.5 - slack
 
 
 def _lower_at(term: Term, point: Array, multipliers: Array, run: Run) -> Outcome | None:
@@ -156,7 +126,7 @@ def _solve_inside(
     term: Term, levels: Array, slopes: Array, basis: Array | None, run: Run
 ) -> dict[str, Array] | None:
     """The form's variables for constant pieces, inside the slopes' span, which has K dimensions at most."""
-    rank, size, base = len(slopes), np.linalg.norm(slopes, 2) or 1.0, levels.max()
+    rank, size, base = len(slopes), np.linalg.norm(slopes * np.sqrt(term.shares), 2) or 1.0, levels.max()
 
     def constants(values: Array) -> Affine:
         return Affine(sp.csr_array((values.size, 1)), values.ravel() / size)
@@ -164,10 +134,10 @@ def _solve_inside(
     gammas, no_support = (term.moments.gamma1, term.moments.gamma2), (sp.csr_array((0, rank)), np.zeros(0))
     moments = Moments(np.zeros(rank), DenseCovariance(np.eye(rank)), *gammas, *no_support)
     basis = np.eye(rank) if basis is None else basis
-    small = Term(term.name, moments, constants(levels - base), constants(slopes.T), 0)
-    if run.options.backend.lower() in ("scs", "cvxpy:scs") and term.pieces <= FEW_PIECES:
-        # Idle pieces make this program degenerate, and a first-order solver then crawls.
-        run = run.nested(backend="clarabel", backend_options={})
+    small = Term(
+        term.name, MomentAmbiguity(moments), Maximum(constants(levels - base), constants(slopes.T)), 0
+    )
+    small = replace(small, given_shares=term.shares)
     solved = solve_alone(
         replace(small, form=term.form, basis=basis, dimension=basis.shape[1]), np.zeros(1), run
     )

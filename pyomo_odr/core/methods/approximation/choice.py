@@ -21,10 +21,11 @@ from pyomo_odr.core.methods.approximation.memory import require_memory_for
 from pyomo_odr.core.methods.approximation.trials import LIMITS, Bases, Trials, at_bases, with_complete_bases
 from pyomo_odr.core.methods.approximation.written import declared
 from pyomo_odr.core.methods.integer.rewrites import fixed_at
+from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.outcome import Ending, Outcome, Progress, TermOutcome
 from pyomo_odr.core.problem import Form, Problem, Term
+from pyomo_odr.core.reductions.chain import Chain
 from pyomo_odr.core.runtime.run import Run, Stop
-from pyomo_odr.core.solve import solve_exactly
 from pyomo_odr.core.subspaces import leading_basis
 
 _PATIENCE = 10  # iterations in which ADMM must gain the allowed gap, to go on
@@ -54,8 +55,8 @@ def search_declared(trials: Trials) -> Outcome:
     if not trials.is_safe and not problem.integer.any():
         subrun = _further(subrun)
     terms = tuple(term if term.form is None else declared(term) for term in problem.terms)
-    exact = solve_exactly(replace(problem, terms=terms), subrun)
-    trials.lower, trials.upper = exact.lower, exact.upper
+    exact = search(replace(problem, terms=terms), subrun)
+    trials.offer(exact)
     if exact.ending in (Ending.STALLED, Ending.ITERATION_LIMIT) and run.closed(exact.lower, exact.upper):
         return replace(exact, ending=Ending.OPTIMAL, message="")
     return exact
@@ -100,7 +101,7 @@ def choose_by_admm(trials: Trials) -> None:
         elif trials.best is not None and trials.best.point is not None:
             problem = trials.problem
             fixed = fixed_at(problem, np.round(trials.best.point[problem.integer]))
-            inner = Trials(replace(fixed, integer=np.zeros_like(fixed.integer)), trials.subrun())
+            inner = Trials(Chain(replace(fixed, integer=np.zeros_like(fixed.integer))), trials.subrun())
             trials.run.check_limits()
             inner.attempt({}, raising)
             _improve(inner, free, raising)
@@ -161,7 +162,7 @@ def _adopt(trials: Trials, problem: Problem, exact: Outcome) -> bool:
 
 def _basis_from(term: Term, point: Array, found: TermOutcome) -> Array:
     """The worst case's directions for a lower form, and the slopes' differences for an upper one."""
-    slopes, dimension = whitened_slopes(term, point, found.multipliers), dimension_of(term)
+    slopes, dimension = whitened_slopes(term, point, found.witness), dimension_of(term)
     basis = np.zeros((len(slopes), 0)) if found.basis is None else found.basis
     if overstates(term):
         weights = np.full(term.pieces, 1 / term.pieces)
@@ -192,9 +193,7 @@ def _try_relaxation(trials: Trials) -> None:
     if not free or not problem.integer.any() or trials.decided:
         return
     terms = tuple(map(declared, problem.terms))
-    relaxed = solve_exactly(
-        replace(problem, terms=terms, integer=np.zeros_like(problem.integer)), trials.subrun()
-    )
+    relaxed = search(replace(problem, terms=terms, integer=np.zeros_like(problem.integer)), trials.subrun())
     if relaxed.ending in LIMITS:
         raise Stop(relaxed.ending)
     if relaxed.point is not None:
@@ -224,7 +223,9 @@ def _improve(trials: Trials, free: list[int], raising: bool) -> None:
         elif alone and not trials.decided:
             trials.bound_below(step.bases)
         trials.record()
-        merits.append((solved.lower, -trials.upper) if raising else (-solved.upper, trials.lower))
+        merits.append(
+            (solved.lower, -trials.ledger.upper) if raising else (-solved.upper, trials.ledger.lower)
+        )
         if trials.decided or all(_has_settled(side, step.residual, run) for side in np.array(merits).T):
             return
         run.check_limits()

@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 from pyomo_odr.core.forms.transformed import dimension_of, is_upper, overstates, understates
-from pyomo_odr.core.methods.approximation.at_point import theoretical_gap, tightened
+from pyomo_odr.core.methods.approximation.at_point import theoretical_gap
 from pyomo_odr.core.methods.approximation.choice import (
     choose_by_admm,
     choose_by_search,
@@ -17,17 +17,20 @@ from pyomo_odr.core.methods.approximation.choice import (
 from pyomo_odr.core.methods.approximation.memory import require_memory_for
 from pyomo_odr.core.methods.approximation.trials import LIMITS, Trials, with_complete_bases
 from pyomo_odr.core.methods.approximation.written import declared, is_one_conic_program, solve_written
+from pyomo_odr.core.methods.loop import search
+from pyomo_odr.core.methods.tightening import tightened
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Form, Problem
+from pyomo_odr.core.reductions.chain import Chain
 from pyomo_odr.core.runtime.run import Run, Stop, ending_of
-from pyomo_odr.core.solve import solve_exactly
 from pyomo_odr.errors import InputError, TooLargeError
 
 UNSOLVABLE = (Ending.INFEASIBLE, Ending.UNBOUNDED)
 
 
-def solve_fixed(problem: Problem, run: Run) -> Outcome:
+def solve_fixed(chain: Chain, run: Run) -> Outcome:
     """Solve the model once, as written. The bounds are on its own optimum."""
+    problem = chain.problem
     require_memory_for(problem, problem.terms, run)
     run.check_limits()
     problem = with_complete_bases(problem)
@@ -39,9 +42,9 @@ def solve_fixed(problem: Problem, run: Run) -> Outcome:
     return _with_theoretical_gap(problem, tightened(problem, outcome, run))
 
 
-def solve_transformed(problem: Problem, run: Run) -> Outcome:
+def solve_transformed(chain: Chain, run: Run) -> Outcome:
     """Choose the directions of each `dro.odr_*` form. The bounds are on the declared problem."""
-    method = run.options.method
+    problem, method = chain.problem, run.options.method
     if method == "admm" and problem.integer.any():
         raise InputError(
             "method='admm' takes no integer or binary variable, since the paper's ADMM needs a convex "
@@ -51,7 +54,7 @@ def solve_transformed(problem: Problem, run: Run) -> Outcome:
     searches = bool(free) and method != "admm"
     # The search's own solution often fills in an upper form, which then is never built.
     require_memory_for(problem, [t for t in problem.terms if t.form and not (searches and is_upper(t))], run)
-    trials, exact, limit = Trials(problem, run), None, None
+    trials, exact, limit = Trials(chain, run), None, None
     try:
         run.check_limits()
         if searches:
@@ -81,14 +84,16 @@ def solve_transformed(problem: Problem, run: Run) -> Outcome:
     ):
         message = "The solve ended before any form was solved, so the terms hold their values as declared."
         return replace(exact, ending=limit, message=message)
-    return _concluded(trials, limit, is_solvable=searches and math.isfinite(trials.upper - trials.lower))
+    return _concluded(
+        trials, limit, is_solvable=searches and math.isfinite(trials.ledger.upper - trials.ledger.lower)
+    )
 
 
 def _concluded(trials: Trials, limit: Ending | None, is_solvable: bool) -> Outcome:
     problem, run, best = trials.problem, trials.run, trials.best or Outcome(Ending.STALLED)
     lower, upper = trials.interval
-    if trials.lower == math.inf:
-        return Outcome(Ending.INFEASIBLE, math.inf, math.inf, message=best.message)
+    if trials.ledger.lower == math.inf:
+        return Outcome(Ending.INFEASIBLE, math.inf, math.inf, duals=trials.ledger.duals, message=best.message)
     if limit is None and best.ending in UNSOLVABLE:
         outcome = _no_bound(problem, best) if is_solvable else _diagnosed(problem, best, run)
         return outcome if outcome.ending in UNSOLVABLE else replace(outcome, lower=lower, upper=upper)
@@ -115,13 +120,11 @@ def _diagnosed(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
     """Whether an infeasible or unbounded model owes that to the declared problem, or to its directions."""
     if outcome.ending is Ending.INFEASIBLE and not any(map(overstates, problem.terms)):
         return outcome
-    exact = solve_exactly(
-        replace(problem, terms=tuple(map(declared, problem.terms))), run.nested(method="auto")
-    )
+    exact = search(replace(problem, terms=tuple(map(declared, problem.terms))), run.nested(method="auto"))
     if exact.ending in LIMITS:
         return Outcome(exact.ending)
     if exact.ending in (Ending.INFEASIBLE, outcome.ending):
-        return Outcome(exact.ending, exact.lower, exact.upper, message=exact.message)
+        return exact
     return _no_bound(problem, outcome)
 
 

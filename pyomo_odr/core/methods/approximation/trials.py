@@ -7,12 +7,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.certify.ledger import Bounds
+from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.directions import completed
 from pyomo_odr.core.forms.transformed import dimension_of, overstates, understates
 from pyomo_odr.core.methods.approximation.written import is_one_conic_program, solve_written
 from pyomo_odr.core.outcome import Ending, Outcome, Progress, TermOutcome
 from pyomo_odr.core.problem import Form, Problem
+from pyomo_odr.core.reductions.chain import Chain
 from pyomo_odr.core.runtime.run import Run, Stop
 
 LIMITS = (Ending.TIME_LIMIT, Ending.ITERATION_LIMIT, Ending.INTERRUPTED)
@@ -31,18 +32,18 @@ def with_complete_bases(problem: Problem) -> Problem:
 class Trials:
     """`problem` stands at the best directions so far, and `best` is its solution there."""
 
-    def __init__(self, problem: Problem, run: Run) -> None:
-        self.problem, self.run = problem, run
+    def __init__(self, chain: Chain, run: Run) -> None:
+        problem = self.problem = chain.problem
+        self.run, self.ledger = run, Ledger(chain, run)  # of the declared problem
         self.relaxes = not any(map(overstates, problem.terms))  # its optimum is a lower bound
         self.is_safe = not any(map(understates, problem.terms))  # its points are feasible, and overpriced
         self.best: Outcome | None = None
         self.holds_search_point = False  # whether `best` came from the search, with no solve of the model
-        self.lower, self.upper = -math.inf, math.inf  # proven of the declared problem
 
     @property
     def interval(self) -> tuple[float, float]:
         """Proven bounds, widened to hold the model's own value: they meet only if that is right too."""
-        lower, upper, best = min(self.lower, self.upper), self.upper, self.best
+        (lower, upper), best = self.ledger.bounds, self.best
         if best is None:
             return lower, upper
         if best.ending in (Ending.OPTIMAL, Ending.INFEASIBLE, Ending.UNBOUNDED):
@@ -60,15 +61,13 @@ class Trials:
     @property
     def decided(self) -> bool:
         """Whether other directions cannot do better."""
-        return self.closed or self.lower == math.inf or self.upper == -math.inf
+        return self.closed or self.ledger.lower == math.inf or self.ledger.upper == -math.inf
 
     def attempt(self, bases: Bases, raising: bool, show_progress: bool = False) -> Outcome:
         """Solve at these bases, and keep them if they raise (or else lower) the model's value."""
         problem = with_complete_bases(at_bases(self.problem, bases))
-        loud = show_progress and not is_one_conic_program(problem)
-        outcome = solve_written(problem, self.subrun(self.relaxes, self.is_safe) if loud else self.subrun())
-        if self.is_safe and is_one_conic_program(problem) and outcome.upper < self.upper:
-            outcome = self._confirmed(outcome)
+        shown = show_progress and not is_one_conic_program(problem)
+        outcome = solve_written(problem, self.subrun(self.relaxes, self.is_safe) if shown else self.subrun())
         self._offer(problem, outcome, raising)
         if outcome.ending in LIMITS:
             raise Stop(outcome.ending)
@@ -76,32 +75,36 @@ class Trials:
 
     def _offer(self, problem: Problem, outcome: Outcome, raising: bool) -> None:
         """Take in a solution of the model at the bases of `problem`."""
-        if self.relaxes and outcome.ending is Ending.INFEASIBLE and self.upper < math.inf:
+        if self.relaxes and outcome.ending is Ending.INFEASIBLE and self.ledger.upper < math.inf:
             # A point in hand outweighs a solver's word.
             outcome = Outcome(Ending.STALLED, message="A solver took a feasible relaxation for infeasible.")
-        if self.relaxes:
-            self.lower = max(self.lower, outcome.lower)
-        if self.is_safe and outcome.point is not None:
-            self.upper = min(self.upper, outcome.upper)
+        self.offer(outcome, self.relaxes, self.is_safe)
         if self.best is None or self._merit(outcome, raising) > self._merit(self.best, raising):
             self.problem, self.best, self.holds_search_point = problem, outcome, False
         if outcome.point is not None and not (self.is_safe and outcome.upper < math.inf):
             self.certify(outcome.point, outcome.terms)
 
+    def offer(self, outcome: Outcome, relaxes: bool = True, is_safe: bool = True) -> None:
+        """Pass to the ledger what a solved model proves of the declared problem."""
+        if relaxes:
+            self.ledger.offer_bound(outcome.lower, outcome.duals)
+        if is_safe and outcome.ending is Ending.UNBOUNDED:
+            self.ledger.offer_ray()
+        if is_safe and outcome.point is not None and outcome.upper < math.inf:
+            surcharge = max(outcome.upper - self.problem.objective(outcome.point), 0.0)
+            self.ledger.offer_valued(outcome.point, [found.witness for found in outcome.terms], surcharge)
+
     def certify(self, point: Array, found: tuple[TermOutcome, ...]) -> None:
         """An upper bound from any point, by the exact value of each term at its support multipliers."""
-        if not self.run.closed(self.lower, self.upper):
-            bounds = Bounds(self.problem, self.run)
-            bounds.try_point(point, _multipliers(found))
-            self.upper = min(self.upper, bounds.upper)
+        if not self.ledger.closed:
+            self.ledger.offer_point(point, [term.witness for term in found])
 
     def bound_below(self, bases: Bases) -> None:
         """A lower bound from the lower SDP at the same directions."""
         problem = with_complete_bases(at_bases(self.problem, bases))
         terms = tuple(replace(t, form=Form.ODR_LOWER) if overstates(t) else t for t in problem.terms)
         outcome = solve_written(replace(problem, terms=terms), self.subrun())
-        if outcome.lower < math.inf or self.upper == math.inf:
-            self.lower = max(self.lower, outcome.lower)
+        self.offer(outcome, is_safe=False)
         if outcome.ending in LIMITS:
             raise Stop(outcome.ending)
 
@@ -131,15 +134,6 @@ class Trials:
             max_iterations=None if most is None or on_progress is None else most - len(run.history),
         )
 
-    def _confirmed(self, outcome: Outcome) -> Outcome:
-        """A large form adds up the solver's residuals, so its value can fall short of its point's cost."""
-        if outcome.point is None:
-            return outcome
-        checked = Bounds(self.problem, self.run).try_point(outcome.point, _multipliers(outcome.terms))
-        if checked is None:
-            return outcome
-        return replace(outcome, upper=max(outcome.upper, self.problem.objective(checked.point)))
-
     def _merit(self, outcome: Outcome, raising: bool) -> tuple[int, float]:
         if outcome.ending is Ending.INFEASIBLE and self.relaxes:
             return 3, 0.0
@@ -148,7 +142,3 @@ class Trials:
         if outcome.ending is not Ending.OPTIMAL:
             return 1, 0.0
         return 2, outcome.lower if raising else -outcome.upper
-
-
-def _multipliers(found: tuple[TermOutcome, ...]) -> list[Array]:
-    return [term.multipliers for term in found if term.multipliers is not None]

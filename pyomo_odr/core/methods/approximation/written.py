@@ -5,19 +5,20 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import numpy as np
-
-from pyomo_odr.backends.accuracy import measure, safe_bound
+from pyomo_odr.backends.accuracy import measure, price_of_residual, safe_bound
 from pyomo_odr.backends.program import Status
 from pyomo_odr.core.builder import Builder
-from pyomo_odr.core.forms.feasible_set import add_feasible_set
-from pyomo_odr.core.forms.transformed import add_form, is_exact, read_form
+from pyomo_odr.core.certify.feasibility import backed_off, repaired
+from pyomo_odr.core.certify.ledger import Ledger
+from pyomo_odr.core.forms.feasible_set import add_feasible_set, with_rows
+from pyomo_odr.core.forms.transformed import add_form, is_exact, read_form, understates
 from pyomo_odr.core.methods.approximation.memory import require_memory_for
+from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Problem, Term
-from pyomo_odr.core.reductions.fixing import without_fixed
+from pyomo_odr.core.reductions.chain import Chain
+from pyomo_odr.core.reductions.fixing import Fixing
 from pyomo_odr.core.runtime.run import Run
-from pyomo_odr.core.solve import solve_exactly
 
 _TOLERANCE = 1e-9
 _WORTH_LOADING = 1e-3  # the relative error up to which an answer that proves nothing is still returned
@@ -27,12 +28,11 @@ def is_one_conic_program(problem: Problem) -> bool:
     return not problem.integer.any() and all(term.form for term in problem.terms)
 
 
-def solve_written(problem: Problem, run: Run) -> Outcome:
+def solve_written(problem: Problem, run: Run, confirm: bool = True) -> Outcome:
     """Every basis must be complete. Only a model that is more than one conic program records progress."""
     require_memory_for(problem, [term for term in problem.terms if term.form], run)
     if is_one_conic_program(problem):
-        reduction = without_fixed(problem)
-        return reduction.restore(_solve_conic(reduction.problem, run))
+        return _solve_conic(Ledger(Chain(problem).then(Fixing.apply), run), confirm)
     return _solve_lifted(problem, run)
 
 
@@ -40,28 +40,53 @@ def declared(term: Term) -> Term:
     return replace(term, form=None, basis=None, dimension=None)
 
 
-def _solve_conic(problem: Problem, run: Run) -> Outcome:
-    builder = Builder()
-    model = add_feasible_set(builder, problem)
-    forms = [add_form(builder, term, model.columns) for term in problem.terms]
-    program = builder.build()
-    solution = run.solve(program, _TOLERANCE)
-    if solution.status is Status.INFEASIBLE:
-        return Outcome(Ending.INFEASIBLE, math.inf, math.inf)
-    if solution.status is Status.UNBOUNDED:
-        return Outcome(Ending.UNBOUNDED, -math.inf, -math.inf)
-    fault = "failed" if solution.x is None else "was not accurate enough to prove a bound"
-    unproven = Outcome(Ending.STALLED, message=f"The back end {fault}: {solution.message}.")
-    if solution.x is None or solution.dual is None:
-        return unproven
-    point = np.clip(solution.x[model.columns], problem.lower, problem.upper)
-    terms = tuple(read_form(term, form, solution.x) for term, form in zip(problem.terms, forms, strict=True))
-    if solution.status is not Status.OPTIMAL:
-        error = measure(program, solution.x, solution.dual, _WORTH_LOADING).error
-        return replace(unproven, point=point, terms=terms) if error <= _WORTH_LOADING else unproven
-    lower, upper = safe_bound(program, solution), max(solution.objective, solution.dual_objective)
-    margin = min(1e-8 * abs(upper), run.allowed_gap(upper) / 10)  # outwards, by about a solver's tolerance
-    return Outcome(Ending.OPTIMAL, lower - margin, upper + margin, point, terms, model.duals(solution.dual))
+def _solve_conic(ledger: Ledger, confirm: bool) -> Outcome:
+    """A large form adds up the solver's residuals, so a safe one is confirmed by valuing its term afresh."""
+    problem = inside = ledger.problem
+    unproven = Outcome(Ending.STALLED)
+    terms: tuple[TermOutcome, ...] = ()
+    for _ in range(2):
+        builder = Builder()
+        model = add_feasible_set(builder, inside)
+        forms = [add_form(builder, term, model.columns) for term in problem.terms]
+        program = builder.build()
+        solution = ledger.run.solve(program, _TOLERANCE)
+        x, dual, optimal = solution.x, solution.dual, solution.status is Status.OPTIMAL
+        if inside is problem and solution.status is Status.INFEASIBLE:
+            ledger.offer_bound(math.inf, None if dual is None else model.duals(dual))
+        if solution.status is Status.UNBOUNDED:
+            ledger.offer_ray()
+        fault = "failed" if x is None else "was not accurate enough to prove a bound"
+        ledger.remark = "" if ledger.closed else f"The back end {fault}: {solution.message}."
+        if (
+            x is None
+            or dual is None
+            or ledger.closed
+            or not (optimal or measure(program, x, dual, _WORTH_LOADING).error <= _WORTH_LOADING)
+        ):
+            break
+        point = repaired(problem, x[model.columns])
+        terms = tuple(read_form(term, form, x) for term, form in zip(problem.terms, forms, strict=True))
+        unproven = replace(unproven, point=point.copy())
+        if not optimal:
+            break
+        if inside is problem:
+            ledger.offer_bound(safe_bound(program, solution), model.duals(dual))
+        surcharge = price_of_residual(program, solution)
+        for term, found in zip(problem.terms, terms, strict=True):
+            valued = (
+                term.upper_value(point, found.witness, ledger.run)
+                if confirm and not understates(term)
+                else None
+            )
+            if valued is not None:
+                point[term.column] = max(point[term.column], valued.value)
+        if ledger.offer_valued(point, (), surcharge):
+            return ledger.chain.invert(Outcome(Ending.OPTIMAL, *ledger.bounds, point, terms, ledger.duals))
+        inside = backed_off(problem, problem.inequalities(point))
+    if ledger.closed or unproven.point is None:
+        return replace(ledger.outcome(Ending.STALLED), terms=())
+    return ledger.chain.invert(replace(unproven, lower=ledger.lower, terms=terms, message=ledger.remark))
 
 
 def _solve_lifted(problem: Problem, run: Run) -> Outcome:
@@ -70,7 +95,7 @@ def _solve_lifted(problem: Problem, run: Run) -> Outcome:
     columns = builder.variables(problem.size)
     forms = [None if is_exact(term) else add_form(builder, term, columns) for term in problem.terms]
     lifted = replace(problem, terms=tuple(declared(term) for term in problem.terms if is_exact(term)))
-    outcome = solve_exactly(builder.appended_to(lifted), run)
+    outcome = search(with_rows(lifted, builder), run)
     if outcome.point is None:
         return replace(outcome, terms=(), duals=None)
     exact = iter(outcome.terms)
@@ -84,5 +109,7 @@ def _solve_lifted(problem: Problem, run: Run) -> Outcome:
             duals,
             equalities=duals.equalities[: len(problem.equalities)],
             inequalities=duals.inequalities[: len(problem.inequalities)],
+            cones=None,
+            reduced_costs=None if duals.reduced_costs is None else duals.reduced_costs[: problem.size],
         )
     return replace(outcome, point=outcome.point[: problem.size], terms=terms, duals=duals)

@@ -3,19 +3,43 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.methods.integer.incumbent import Incumbent
 from pyomo_odr.core.methods.integer.master import Master
 from pyomo_odr.core.methods.integer.outer import OuterApproximation
 from pyomo_odr.core.methods.integer.tree import Tree
+from pyomo_odr.core.methods.loop import Method, Step
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.runtime.run import Run, Stop, ending_of
 
 _INTEGRALITY = 1e-9  # a bound this near a whole number admits it
+
+
+class Integer(Method):
+    name = "integer"
+
+    def cost(self, problem: Problem, run: Run) -> float:
+        return 0.0 if problem.integer.any() else math.inf
+
+    def steps(self, ledger: Ledger) -> Iterator[Step]:
+        found = solve_integer(ledger.problem, ledger.run)
+        ledger.remark = found.message
+        if found.ending is Ending.UNBOUNDED:
+            ledger.offer_ray()
+        if found.point is not None:
+            ledger.offer_valued(found.point, [term.witness for term in found.terms])
+        ledger.offer_bound(
+            found.lower, None, (), [term.distribution for term in found.terms if term.distribution]
+        )
+        if not ledger.closed:
+            raise Stop(found.ending)
+        yield from ()
 
 
 def solve_integer(problem: Problem, run: Run) -> Outcome:

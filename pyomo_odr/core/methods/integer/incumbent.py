@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.certify.ledger import Bounds
-from pyomo_odr.core.methods.driver import search
+from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.methods.integer.rewrites import fixed_at
+from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.runtime.run import Run, Stop
@@ -70,9 +70,9 @@ class Incumbent:
 
     def offer_point(self, point: Array) -> bool:
         """Take a MILP's own point, of a problem with no terms, if it is feasible once rounded."""
-        bounds = Bounds(self.problem, self.run)
+        bounds = Ledger(self.problem, self.run)
         rounded = np.where(self.problem.integer, np.round(point) + 0.0, point)
-        bounds.offer_point(np.clip(rounded, self.problem.lower, self.problem.upper), ())
+        bounds.offer_valued(np.clip(rounded, self.problem.lower, self.problem.upper), ())
         self._keep(bounds.outcome(Ending.STALLED))
         return bounds.point is not None
 

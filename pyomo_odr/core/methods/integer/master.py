@@ -10,7 +10,6 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.affine import Affine
-from pyomo_odr.core.methods.driver import search
 from pyomo_odr.core.methods.integer.conic import ConicAnswer, ConicRelaxation
 from pyomo_odr.core.methods.integer.incumbent import Incumbent, stop_at_limit
 from pyomo_odr.core.methods.integer.norms import norm_terms, with_norms
@@ -22,9 +21,9 @@ from pyomo_odr.core.methods.integer.rewrites import (
     total_violation,
     within,
 )
+from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.outcome import Distribution, Ending, Outcome
 from pyomo_odr.core.problem import Problem, Term
-from pyomo_odr.core.sets.moments.projection import cut_of
 
 _ROUGH_GAP = 1e-3  # for the solves that serve only to find cuts
 
@@ -143,7 +142,8 @@ class Master:
 
     def _add_cuts(self, distributions: dict[Term, Distribution]) -> None:
         for term, distribution in distributions.items():
-            self._add_below(term, cut_of(term, distribution))
+            if (cut := term.cut(distribution)) is not None:
+                self._add_below(term, Affine(sp.csr_array(cut[0][None]), np.array([cut[1]])))
 
     def _add_below(self, term: Term, rows: Affine) -> None:
         count = len(rows)

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask
 from pyomo_odr.core.builder import Builder, Cone
+from pyomo_odr.core.forms.feasible_set import with_rows
 from pyomo_odr.core.forms.lower import add_lower_form, add_smallest_lower_form
 from pyomo_odr.core.forms.pieces import add_slopes
 from pyomo_odr.core.outcome import Distribution
@@ -60,7 +61,7 @@ def with_norms(
             add_smallest_lower_form(builder, term, columns, factor, no_rows)
         elif term in distributions:
             _add_line_bound(builder, term, columns, distributions[term].weights)
-    return builder.appended_to(replace(problem, terms=()))
+    return with_rows(replace(problem, terms=()), builder)
 
 
 def _factor_for(moments: Moments, slope: Affine) -> Any:
@@ -121,7 +122,7 @@ def _add_line_bound(builder: Builder, term: Term, columns: Indices, weights: Arr
     normals = (sp.diags_array(-np.sign(ends[end])) @ support.matrix[row]).T
     shifted = Affine(sp.hstack([slope.matrix, normals], format="csr"), slope.constant)
     slopes = add_slopes(
-        builder, shifted, np.concatenate([columns, multipliers]), moments.covariance.variances
+        builder, shifted, np.concatenate([columns, multipliers]), term.ambiguity.deviation, np.ones(1)
     )
     factor = _factor_for(moments, shifted)
     cone = builder.variables(factor.shape[1] + 1)

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_odr.backends.program import Array
-from pyomo_odr.core.certify.ledger import Adversary, Bounds
+from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.methods.interior.iterate import Iterate
 from pyomo_odr.core.outcome import Duals
-from pyomo_odr.core.problem import Problem
-from pyomo_odr.core.sets.moments.projection import PROVING, distribution_of, expectation_of
-
-_STATIONARITY = 1e-9  # the reduced cost of the wrong sign that a variable may keep, as in a conic solver
+from pyomo_odr.core.sets.moments.data import Adversary
 
 
-def offer_point(bounds: Bounds, at: Iterate) -> None:
+def offer_point(ledger: Ledger, at: Iterate) -> None:
     """Any λ ≥ 0, Y ≻ 0 and η > 0 give each term an upper value in closed form."""
     model, problem = at.model, at.model.problem
     primal = np.clip(at.primal, model.lower, model.upper)
@@ -38,8 +33,8 @@ def offer_point(bounds: Bounds, at: Iterate) -> None:
         values = (levels + sum(paid)).max(axis=1) + spread
         for index, value, chosen in zip(group.members, values, primal[group.multipliers], strict=True):
             point[problem.terms[index].column], multipliers[index] = value, chosen
-    declared = bounds.problem
-    bounds.offer_point(point[: declared.size], [multipliers[index] for index in range(len(declared.terms))])
+    declared = ledger.problem
+    ledger.offer_valued(point[: declared.size], [multipliers[index] for index in range(len(declared.terms))])
 
 
 def adversaries_of(at: Iterate) -> list[Adversary]:
@@ -56,38 +51,18 @@ def adversaries_of(at: Iterate) -> list[Adversary]:
     return [found[index] for index in range(len(found))]
 
 
-def offer_lower(bounds: Bounds, at: Iterate, adversaries: Sequence[Adversary]) -> None:
+def offer_lower(ledger: Ledger, at: Iterate, adversaries: Sequence[Adversary]) -> None:
     model, problem = at.model, at.model.problem
     count = len(problem.inequalities)
     duals = Duals(
         at.multipliers[: len(problem.equalities)], np.maximum(at.prices[:count], 0) * model.shrinkage[:count]
     )
-    value = _dual_value(problem, at.primal[: problem.size], duals, adversaries)
-    declared = Duals(duals.equalities, duals.inequalities[: len(bounds.problem.inequalities)])
-    bounds.offer_lower(value, declared, adversaries[: len(bounds.problem.terms)])
-
-
-def _dual_value(problem: Problem, point: Array, duals: Duals, adversaries: Sequence[Adversary]) -> float:
-    """The least of the Lagrangian within the variables' bounds, with each term as an expectation."""
-    slope, value = problem.cost.copy(), problem.offset
-    if problem.hessian is not None:  # its tangent lies below it
-        tangent = problem.hessian @ point
-        slope, value = slope + tangent, value - float(point @ tangent) / 2
-    for rows, multipliers in (
-        (problem.equalities, duals.equalities),
-        (problem.inequalities, duals.inequalities),
-    ):
-        slope -= rows.matrix.T @ multipliers
-        value -= float(rows.constant @ multipliers)
-    for term, adversary in zip(problem.terms, adversaries, strict=True):
-        distribution = distribution_of(term.moments, adversary.weights, adversary.shifts, PROVING)
-        cut, constant = expectation_of(term, distribution)
-        price, slope[term.column] = slope[term.column], 0.0
-        slope += price * cut
-        value += price * constant
-    best = np.where(slope > 0, problem.lower, problem.upper)
-    exact = np.abs(slope) > _STATIONARITY
-    if not np.isfinite(best[exact]).all():
-        return -math.inf
-    rest = np.clip(point - np.sign(slope) * np.maximum(np.abs(point), 1.0), problem.lower, problem.upper)
-    return float(value + slope @ np.where(exact, best, rest))
+    declared = ledger.problem
+    own, terms = len(declared.inequalities), len(declared.terms)
+    cones = [  # each was lifted to a term, whose one atom is the direction of its multiplier
+        price
+        * np.append(1.0, -found.shifts[:, 0] / max(found.weights[0], np.linalg.norm(found.shifts), 1e-300))
+        for price, found in zip(duals.inequalities[own:], adversaries[terms:], strict=True)
+    ]
+    duals = Duals(duals.equalities, duals.inequalities[:own], np.concatenate([np.zeros(0), *cones]))
+    ledger.offer_dual(at.primal[: declared.size], duals, adversaries[:terms])

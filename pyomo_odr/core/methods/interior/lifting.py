@@ -12,7 +12,9 @@ import scipy.sparse as sp
 
 from pyomo_odr.core.affine import Affine
 from pyomo_odr.core.covariance import LowRankCovariance
+from pyomo_odr.core.losses.maximum import Maximum
 from pyomo_odr.core.problem import Moments, Problem, Term
+from pyomo_odr.core.sets.moments.ambiguity import MomentAmbiguity
 
 
 def with_cones_as_terms(problem: Problem) -> Problem:
@@ -23,7 +25,7 @@ def with_cones_as_terms(problem: Problem) -> Problem:
     lifted = problem.widened(count)
     balls = {size: _unit_ball(size) for size in {len(cone) - 1 for cone in lifted.second_order}}
     terms = [
-        Term("a cone", balls[len(cone) - 1], cone[:1].scaled(-1.0), cone[1:], problem.size + index)
+        Term("a cone", balls[len(cone) - 1], Maximum(cone[:1].scaled(-1.0), cone[1:]), problem.size + index)
         for index, cone in enumerate(lifted.second_order)
     ]
     at_most_zero = Affine(-sp.eye_array(count, lifted.size, k=problem.size, format="csr"), np.zeros(count))
@@ -31,6 +33,6 @@ def with_cones_as_terms(problem: Problem) -> Problem:
     return replace(lifted, inequalities=inequalities, terms=(*lifted.terms, *terms), second_order=())
 
 
-def _unit_ball(size: int) -> Moments:
+def _unit_ball(size: int) -> MomentAmbiguity:
     identity = LowRankCovariance(np.zeros((size, 0)), np.ones(size))
-    return Moments(np.zeros(size), identity, 1.0, 1.0, sp.csr_array((0, size)), np.zeros(0))
+    return MomentAmbiguity(Moments(np.zeros(size), identity, 1.0, 1.0, sp.csr_array((0, size)), np.zeros(0)))

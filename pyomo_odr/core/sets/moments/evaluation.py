@@ -14,30 +14,28 @@ from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.forms.moment_cones import Layout, add_moment_cones
 from pyomo_odr.core.forms.pieces import pieces_at
-from pyomo_odr.core.problem import Moments, Term
-from pyomo_odr.core.runtime.run import Run
+from pyomo_odr.core.runtime.run import Run, Stop
+from pyomo_odr.core.sets.moments.data import Moments
+from pyomo_odr.core.term import Term, Valuation
 
-_HURRIED_WORK = 1e6
+_QUICK_WORK = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class Evaluation(Valuation):
     """`weights` and `shifts` point the way, but ignore the support: they are no worst case."""
 
-    value: float
-    threshold: float  # the best value of CVaR's own variable
-    multipliers: Array
     slopes: Array  # Z, m × K
     weights: Array  # t
     shifts: Array  # P, width × K
 
 
 def evaluate(
-    term: Term, point: Array, multipliers: Array, run: Run, hurried: bool = False
+    term: Term, point: Array, multipliers: Array, run: Run, quick: bool = False
 ) -> Evaluation | None:
     """Return None if the point is not finite. Any multipliers ≥ 0 give a true upper value.
 
-    A `hurried` caller takes a looser value where the exact one is costly.
+    A `quick` caller takes a looser value where the exact one is costly.
     """
     moments = term.moments
     levels, slopes = pieces_at(term, point, multipliers)
@@ -57,66 +55,76 @@ def evaluate(
             value + float(neglected), threshold, multipliers, slopes, weights, basis[:, :rank] @ shifts
         )
 
-    if hurried and Layout.cheapest(term.pieces, rank).work(term.pieces, rank) > _HURRIED_WORK:
+    if quick and Layout.cheapest(term.pieces, rank).work(term.pieces, rank) > _QUICK_WORK:
         return roughly()
 
     # Normalised, so that the solver's tolerance is relative to this term at this point.
+    shares, rates = term.shares, term.threshold_rates
+    if term.tail is not None:  # start where the threshold equals the largest loss
+        start = term.tail * (levels[1:].max() - levels[0])
+        levels, threshold = levels + start * rates, threshold + start
     base = levels.max()
-    scale = max(sizes.max(initial=0), 1e-3 * min(np.ptp(levels), 1.0)) if rank else 1.0
-    if term.threshold is not None:
-        scale = max(scale, np.ptp(levels) / 100)
+    spread = np.linalg.norm(reduced * np.sqrt(shares), axis=0).max(initial=0)
+    scale = max(spread, 1e-3 * min(np.ptp(levels), 1.0)) if rank else 1.0
     # Raising a level keeps the value an upper one, and this far down it moves it by under 1e-9.
-    lowest = -1e9 if term.threshold is None else -np.inf
-    gaps = np.maximum((levels - base) / scale, lowest)
+    gaps = np.maximum((levels - base) / scale, -1e9 / shares)
 
     builder = Builder()
     bound, a = builder.variables(), builder.variables(term.pieces)
     q, u = builder.variables(rank), builder.variables(term.pieces, rank)
     builder.add_cost(bound, 1.0)
-    damping = 1 / np.maximum(1, -gaps / 100)
-    level_rows = builder.rows(Cone.ZERO, -gaps * damping)
+    damping, roots = 1 / np.maximum(1, -gaps * shares / 100), np.sqrt(shares)
+    level_rows = builder.rows(Cone.ZERO, -gaps * shares * damping)
     builder.put(level_rows, a, damping)
-    if term.threshold is not None:
+    if term.tail is not None:
         move = builder.variables()
-        rates = term.levels.matrix[:, [term.threshold]].toarray().ravel()
-        builder.put(level_rows, move, -rates * damping)
-    shift_rows = builder.rows(Cone.ZERO, -reduced.T / scale)
-    builder.put(shift_rows, q)
+        builder.put(level_rows, move, -rates * shares * damping)
+    shift_rows = builder.rows(Cone.ZERO, -(reduced * roots).T / scale)
+    builder.put(shift_rows, q, roots[:, None])
     builder.put(shift_rows, u, -1.0)
-    cones = add_moment_cones(builder, moments, bound, a, q, u)
+    cones = add_moment_cones(builder, moments, bound, a, q, u, shares=shares)
 
-    solution = run.solve(builder.build(), 1e-9)
+    try:
+        solution = run.solve(builder.build(), 1e-9)
+    except Stop:  # the time is up, and a loose value still saves the point
+        return roughly()
     x = solution.x
     if x is None or solution.dual is None or solution.status not in (Status.OPTIMAL, Status.INACCURATE):
         return roughly()
-    if term.threshold is not None:
+    if term.tail is not None:
         threshold += float(scale * x[move])
         gaps = gaps + x[move] * rates
     quadratic = x[cones.quadratic[0]] if rank else np.zeros((0, 0))
-    value = _value_under(quadratic, x[q], gaps, reduced / scale, moments)
+    value, raised = _value_under(quadratic, x[q], gaps, reduced / scale, moments, term.tail)
+    threshold += scale * raised
     return Evaluation(
         float(base + scale * value + neglected),
         threshold,
         multipliers,
         slopes,
-        np.maximum(builder.dual(solution.dual, level_rows) * damping, 0),
-        basis[:, :rank] @ builder.dual(solution.dual, shift_rows).T,
+        np.maximum(builder.dual(solution.dual, level_rows) * shares * damping, 0),
+        basis[:, :rank] @ builder.dual(solution.dual, shift_rows).T * roots,
     )
 
 
-def _value_under(quadratic: Array, linear: Array, levels: Array, slopes: Array, moments: Moments) -> float:
+def _value_under(
+    quadratic: Array, linear: Array, levels: Array, slopes: Array, moments: Moments, tail: float | None
+) -> tuple[float, float]:
     """The most that s + qᵀζ + ζᵀQζ can be in expectation, with s just high enough to cover every piece.
 
     Any q and Q ≻ 0 give a true upper value, so a solver's errors cannot spoil it. A little more curvature
-    may well pay for itself, by making up for those errors.
+    may well pay for itself, by making up for those errors. A CVaR's threshold rises to its best, by the
+    second result, so that 1/ε does not magnify them.
     """
     values, vectors = np.linalg.eigh(quadratic)
     curvatures = np.maximum(values, 0) + np.logspace(-15, -4, 23)[:, None]
-    covering = (levels + (1 / curvatures) @ np.square(vectors.T @ (slopes - linear[:, None])) / 4).max(axis=1)
-    return float(
-        (covering + moments.gamma2 * curvatures.sum(axis=1)).min()
-        + moments.gamma1**0.5 * np.linalg.norm(linear)
-    )
+    needed = levels + (1 / curvatures) @ np.square(vectors.T @ (slopes - linear[:, None])) / 4
+    covering, raised = needed.max(axis=1), np.zeros(len(needed))
+    if tail is not None:
+        raised = tail * (needed[:, 1:].max(axis=1) - needed[:, 0])
+        covering = needed[:, 0] + raised
+    totals = covering + moments.gamma2 * curvatures.sum(axis=1)
+    return float(totals.min() + moments.gamma1**0.5 * np.linalg.norm(linear)), float(raised[totals.argmin()])
 
 
 def _rough_value(levels: Array, slopes: Array, gamma2: float) -> tuple[float, Array, Array]:

@@ -1,80 +1,104 @@
-"""Turn a solver's dual (t, P) into a distribution that lies in the moment set."""
+"""Move a proposed distribution into the moment set, by as little as it takes."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine
 from pyomo_odr.core.outcome import Distribution
-from pyomo_odr.core.problem import Moments, Term
+from pyomo_odr.core.sets.moments.data import Adversary, Moments
+from pyomo_odr.core.term import with_tail
 
-NEGLIGIBLE = 1e-8
-# Shrinking an atom cannot mend a support row through the mean, so such a row keeps a tolerance, in standard
-# deviations: a solver's for a distribution that is shown, and far less for one that proves a bound.
-SHOWN, PROVING = 1e-6, 1e-9
+_NEGLIGIBLE = 1e-9  # of a piece's share of the probability
+_ROUNDING = 1e-13  # in standard deviations: what an atom may exceed a support row through the mean by
+_NEAR = 0.05  # in standard deviations: shrinking an atom to meet a row this near the mean would lose too much
+_MOST_NEAR = 2e7  # the entries of those rows, whitened
 
 
-def distribution_of(
-    moments: Moments, weights: Array, shifts: Array, tolerance: float = SHOWN
-) -> Distribution:
-    """Atoms μ + L·pₖ/tₖ, pulled in by as little as it takes to meet every condition of the set."""
-    total = float(weights.sum())
-    if not total > 1e-300:
-        weights, shifts, total = np.ones(len(weights)), np.zeros_like(shifts), len(weights)
-    kept = (weights > NEGLIGIBLE * total) | (np.linalg.norm(shifts, axis=0) > NEGLIGIBLE * total)
-    kept &= weights > 0
+def projected_adversary(moments: Moments, adversary: Adversary, tail: float | None) -> Distribution | None:
+    weights, shifts = adversary.weights, adversary.shifts
+    if not (np.isfinite(weights).all() and np.isfinite(shifts).all()):
+        return None
+    in_tail = np.arange(len(weights)) > 0
+    least = _NEGLIGIBLE * weights.sum() * np.where(in_tail, tail or 1.0, 1.0)
+    kept = (weights > 0) & ((weights > least) | (np.linalg.norm(shifts, axis=0) > least))
+    offsets = np.divide(shifts, weights, out=np.zeros_like(shifts), where=kept)
     weights = np.where(kept, weights, 0.0)
-    offsets = np.zeros_like(shifts)
+    if not kept.any() or (tail is not None and not weights[1:].any()):  # the term has no price
+        weights, offsets = np.ones(len(weights)), np.zeros_like(shifts)
+    weights = with_tail(weights, in_tail, tail)
+    return Distribution(weights, _atoms(moments, weights, offsets))
+
+
+def projected_distribution(moments: Moments, given: Distribution, tail: float | None) -> Distribution | None:
+    weights = np.maximum(given.weights, 0)
+    if given.atoms.shape[1] != moments.size or not (weights.sum() > 0 and np.isfinite(given.atoms).all()):
+        return None
+    weights = with_tail(weights, given.piece_of_atom > 0, tail)
+    offsets = moments.covariance.whiten((given.atoms - moments.mean).T)
+    return replace(given, weights=weights, atoms=_atoms(moments, weights, offsets))
+
+
+def _atoms(moments: Moments, weights: Array, offsets: Array) -> Array:
+    """An atom of weight 0 stands at the mean."""
+    used, inside = weights > 0, np.zeros_like(offsets)
     if not moments.certain:
-        offsets[:, kept] = _admissible(
-            moments, weights[kept] / weights.sum(), shifts[:, kept] / weights[kept], tolerance
-        )
-    return Distribution(weights / weights.sum(), moments.mean + moments.covariance.colour(offsets).T)
+        inside[:, used] = _admissible(moments, weights[used], offsets[:, used])
+    return moments.mean + moments.covariance.colour(inside).T
 
 
-def expectation_of(term: Term, distribution: Distribution) -> tuple[Array, float]:
-    """The slope and constant of the expected pieces under a member of the set, a floor on the term."""
-    exposure = (distribution.weights[:, None] * distribution.atoms).ravel()
-    slope, constant = np.zeros(term.levels.matrix.shape[1]), 0.0
-    for rows, weights in (term.levels, distribution.weights), (term.slopes, exposure):
-        entries = rows.matrix.data * np.repeat(weights, np.diff(rows.matrix.indptr))
-        slope += np.bincount(rows.matrix.indices, entries, len(slope))
-        constant += float(rows.constant @ weights)
-    return slope, constant
-
-
-def cut_of(term: Term, distribution: Distribution) -> Affine:
-    slope, constant = expectation_of(term, distribution)
-    return Affine(sp.csr_array(slope[None]), np.array([constant]))
-
-
-def _admissible(moments: Moments, weights: Array, offsets: Array, tolerance: float) -> Array:
-    """Mend each condition where it fails, which mostly touches atoms of little weight; then shrink all."""
-    root = np.sqrt(weights)
+def _admissible(moments: Moments, weights: Array, offsets: Array) -> Array:
+    """Repair each condition where it fails, which mostly touches atoms of little weight; then shrink all."""
+    root, radius = np.sqrt(weights), moments.gamma1**0.5
     for _ in range(3):
         left, sizes, right = np.linalg.svd(offsets * root, full_matrices=False)
         offsets = offsets - (left * np.maximum(sizes - moments.gamma2**0.5, 0)) @ right / root
-        factors = _support_factors(moments, offsets, tolerance)
+        factors = _support_factors(moments, offsets, _NEAR)
         offsets = offsets * factors
         mean = offsets @ weights
         length = np.linalg.norm(mean)
-        if factors.min() == 1 and length <= moments.gamma1**0.5 + 1e-14:
-            return offsets
-        if length > moments.gamma1**0.5:
-            offsets = offsets - (mean * (1 - moments.gamma1**0.5 / length))[:, None]
-    spread = np.linalg.norm(offsets * root, 2)
+        if length > radius:
+            offsets = offsets - (mean * (1 - radius / length))[:, None]
+        offsets = _within_near_rows(moments, weights, offsets)
+        if factors.min() == 1:
+            break
+    spread, length = np.linalg.norm(offsets * root, 2), np.linalg.norm(offsets @ weights)
     return offsets * min(
-        _support_factors(moments, offsets, tolerance).min(), moments.gamma2**0.5 / max(spread, 1e-300)
+        _support_factors(moments, offsets, _ROUNDING).min(),
+        moments.gamma2**0.5 / max(spread, 1e-300),
+        (radius + _ROUNDING) / max(length, 1e-300),
     )
 
 
-def _support_factors(moments: Moments, offsets: Array, tolerance: float) -> Array:
+def _support_factors(moments: Moments, offsets: Array, least_slack: float) -> Array:
     """How far each atom must shrink towards the mean to lie in the support."""
     support = moments.support
     if not len(support):
         return np.ones(offsets.shape[1])
     reach = support.matrix @ moments.covariance.colour(offsets)
-    room = np.maximum(support.slack, tolerance)[:, None]
-    return (room / np.maximum(reach, room)).min(0)
+    slack = np.maximum(support.slack, least_slack)[:, None]
+    return (slack / np.maximum(reach, slack)).min(0)
+
+
+def _within_near_rows(moments: Moments, weights: Array, offsets: Array) -> Array:
+    """Slide the atoms onto the rows that pass near the mean, and keep the mean where those rows allow."""
+    support, covariance = moments.support, moments.covariance
+    near = np.flatnonzero(support.slack < _NEAR)
+    if not len(near) or len(near) * covariance.width > _MOST_NEAR:
+        return offsets
+    rows, slack = covariance.project(support.matrix[near].T.toarray()).T, support.slack[near, None]
+    moved = np.zeros(len(near), bool)
+    for _ in range(20):
+        inside = slack - rows @ offsets
+        broken = (inside < -_ROUNDING / 2).any(axis=1)
+        if not broken.any():
+            break
+        moved |= broken
+        clipped = np.maximum(inside[moved], 0)
+        shares = np.maximum(inside[moved] @ weights, 0) / np.maximum(clipped @ weights, 1e-300)
+        offsets = offsets + np.linalg.lstsq(rows[moved], inside[moved] - clipped * shares[:, None], 1e-12)[0]
+        if not moments.gamma1:
+            offsets -= (offsets @ weights)[:, None]
+    return offsets

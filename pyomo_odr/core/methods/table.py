@@ -1,0 +1,20 @@
+"""Every method. The loop tries those that accept a problem in the order of their costs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyomo_odr.core.methods.diagnosis import Diagnosis
+from pyomo_odr.core.methods.direct import Direct
+from pyomo_odr.core.methods.integer.driver import Integer
+from pyomo_odr.core.methods.interior.method import Interior
+from pyomo_odr.core.methods.loop import Method
+from pyomo_odr.core.methods.subspace import Subspace
+from pyomo_odr.core.runtime.run import Options, Run
+
+METHODS: tuple[Method, ...] = (Direct(), Interior(), Subspace(), Integer(), Diagnosis())
+
+
+def new_run(options: Options, started: float | None = None) -> Run:
+    """Methods reach the table through the run, since they solve subproblems by the same loop."""
+    return Run(replace(options, methods=options.methods or METHODS), started=started)

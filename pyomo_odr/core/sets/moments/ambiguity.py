@@ -1,0 +1,53 @@
+"""Delage and Ye's moment set, behind the seam of sets."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.builder import Builder
+from pyomo_odr.core.forms.lower import add_exact_form, exact_work
+from pyomo_odr.core.outcome import Distribution
+from pyomo_odr.core.runtime.run import Run
+from pyomo_odr.core.sets.moments.data import Adversary, Moments
+from pyomo_odr.core.sets.moments.evaluation import evaluate
+from pyomo_odr.core.sets.moments.projection import projected_adversary, projected_distribution
+from pyomo_odr.core.term import AmbiguitySet, Term, Valuation, Written
+
+
+class MomentAmbiguity(AmbiguitySet):
+    moments: Moments
+
+    def __init__(self, moments: Moments) -> None:
+        self.moments, self.mean = moments, moments.mean
+        self.deviation = np.sqrt(moments.covariance.variances)
+        self.conditioning = moments.covariance.least_eigenvalue**0.5
+
+    def write(self, builder: Builder, term: Term, columns: Indices, semidefinite: bool = True) -> Written:
+        return add_exact_form(builder, term, columns)
+
+    def work(self, term: Term) -> float:
+        return exact_work(term)
+
+    def upper_value(self, term: Term, point: Array, witness: Any, run: Run, quick: bool) -> Valuation | None:
+        shape = term.pieces, len(self.moments.support)
+        multipliers = np.maximum(witness, 0) if np.shape(witness) == shape else np.zeros(shape)
+        return evaluate(term, point, multipliers, run, quick)
+
+    def project(self, adversary: Adversary | Distribution, tail: float | None) -> Distribution | None:
+        if isinstance(adversary, Adversary):
+            return projected_adversary(self.moments, adversary, tail)
+        return projected_distribution(self.moments, adversary, tail)
+
+    def doubt(self, term: Term, point: Array) -> float:
+        covariance = self.moments.covariance
+        if not covariance.rounding or covariance.least_eigenvalue > 1e-6:
+            return 0.0
+        slopes = term.loss.slopes(point).reshape(-1, self.size).T
+        spreads = np.linalg.norm(covariance.project(slopes), axis=0)
+        errors = covariance.rounding * (self.deviation**2 @ slopes**2)
+        widest = np.linalg.norm(np.sqrt(spreads**2 + errors) - spreads)
+        return float(widest * np.sqrt(self.moments.gamma2 / (term.tail or 1.0)))
