@@ -3,6 +3,7 @@ import math
 import pytest
 
 from pyomo_odr.core.methods import table
+from tests.support.real_solvers import remedy
 
 
 @pytest.fixture
@@ -17,3 +18,29 @@ def only_methods(monkeypatch):
         monkeypatch.setattr(table, "METHODS", kept)
 
     return keep
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--require-solvers", action="store_true", help="fail a test of a real solver that would be skipped"
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "real_solver(*names): needs solvers that pyomo-odr does not install")
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("real_solver"):
+        for solver in mark.args:
+            if advice := remedy(solver):
+                pytest.skip(f"The solver '{solver}' is missing: {advice}.")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    required = item.config.getoption("--require-solvers") and item.get_closest_marker("real_solver")
+    if required and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome, report.longrepr = "failed", f"--require-solvers was given. {report.longrepr[2]}"
+    return report
