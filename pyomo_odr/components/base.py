@@ -23,14 +23,19 @@ from typing import Any, ClassVar
 
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.expression import Expression, ExpressionData
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.pyomoobject import PyomoObject
 
+from pyomo_odr.components import dispatch_tables
 from pyomo_odr.components.guard import Guard
 from pyomo_odr.errors import InputError
 
 BLOCK_KEYWORDS = ("name", "doc")
+OWN_NAMES = ("guard", "support", "xi")
+
+dispatch_tables.register()
 
 
 class DeclaredData(BlockData):
@@ -46,6 +51,40 @@ class DeclaredData(BlockData):
                 "build it from mutable Params or a named Expression and change those."
             )
         super().__setattr__(name, value)
+
+    def add_component(self, name: str, val: Any) -> None:
+        """Our own Var and constraints keep their names, which `core.scale_model` would give a prefix."""
+        own = getattr(val, "_name", None)
+        super().add_component(own if own in OWN_NAMES and self.component(own) is None else name, val)
+
+    def _holders(self) -> list[ExpressionData]:
+        """The named Expressions in which the block keeps what the user wrote."""
+        named = self.component_map(Expression).items()
+        return [member for name, whole in named if name != "expr" for member in whole.values()]
+
+    def _expressions(self) -> tuple[Any, ...]:
+        """What the guard shows to Pyomo's tools. The entries of a set's `xi` come last."""
+        xi = self.component("xi")
+        return (*(holder.expr for holder in self._holders()), *(() if xi is None else xi.values()))
+
+    def _replace_expressions(self, expressions: tuple[Any, ...]) -> None:
+        """Take the result of a substitution in `_expressions()`."""
+        holders = self._holders()
+        for old, new in zip(self._expressions()[len(holders) :], expressions[len(holders) :], strict=True):
+            if new is not old:
+                raise InputError(
+                    f"{self._title}: '{old.name}' is random, and cannot be scaled or replaced. Give it no "
+                    "scaling factor, or the factor 1."
+                )
+        for holder, new in zip(holders, expressions, strict=False):
+            holder.set_value(new)
+
+    def _violation(self) -> float:
+        """At most 0 if the variables' values meet the component. It is 0 for one that asks nothing."""
+        return 0.0
+
+    def _restate(self, scale: float, shift: Any) -> None:
+        """Ask that `scale * violation + shift` is at most 0, for a positive number `scale`."""
 
     @property
     def _title(self) -> str:

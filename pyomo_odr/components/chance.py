@@ -35,6 +35,13 @@ class ChanceConstraintData(TermData):
     def _tail(self) -> float:
         return 1 - self._probability("probability")
 
+    def _violation(self) -> float:
+        return self.worst_case().value
+
+    def _restate(self, scale: float, shift: Any) -> None:
+        for row in self._listed.values():
+            row.set_value(scale * row.expr + shift)
+
     def _sides(self, position: int, row: Any) -> list[tuple[Any, Any]]:
         """The pairs (low, high) for which the row asks low ≤ high."""
         if row is Constraint.Feasible or row is Constraint.Skip:

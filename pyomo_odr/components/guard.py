@@ -1,66 +1,79 @@
-"""What stops other solvers and the file writers from answering without a model's terms.
+"""How our components appear to the rest of Pyomo.
 
-Some of them skip components that they do not know, but all read constraints and objectives. So each
-of our blocks holds a constraint that raises when read, and a term's value is a node that they cannot walk.
+Solvers and file writers skip components that they do not know, but all read constraints and objectives. So
+each of our blocks holds a constraint, its guard. The guard's body and a term's value are expression nodes
+that Pyomo's tools can evaluate, search and rewrite, and that no solver or writer can translate.
 """
 
 from __future__ import annotations
 
-import importlib
 from typing import Any, NoReturn
 
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.constraint import ScalarConstraint
+from pyomo.core.base.constraint import ConstraintData, ConstraintList, ScalarConstraint
+from pyomo.core.base.var import Var
 from pyomo.core.expr.numeric_expr import NumericExpression
 from pyomo.core.expr.relational_expr import InequalityExpression
+from pyomo.core.expr.visitor import (
+    StreamBasedExpressionVisitor,
+    evaluate_expression,
+    identify_variables,
+    replace_expressions,
+)
+from pyomo.repn.standard_repn import generate_standard_repn
 
 from pyomo_odr.errors import InputError, ODRError
+
+ROUTES = (
+    "Solve the model with SolverFactory('odr_admm'), which drives another solver if you give it solver=, as "
+    "in solve(model, solver='ipopt'). Or first apply the transformation 'dro.socp' or 'dro.nlp'"
+)
+
+
+def _disjunct_around(block: BlockData) -> BlockData | None:
+    parent = block.parent_block()
+    while parent is not None and not hasattr(parent, "binary_indicator_var"):
+        parent = parent.parent_block()
+    return parent
 
 
 def refuse_disjunct(block: BlockData) -> None:
     """Raise if one of our blocks was declared inside a Disjunct."""
-    parent = block.parent_block()
-    while parent is not None:
-        if hasattr(parent, "binary_indicator_var"):
-            raise InputError(
-                f"{block._title} is declared inside Disjunct '{parent.name}'. Declare it outside the "
-                "Disjunct, use a term's .expr in the Disjunct's constraint, and give gdp.bigm an explicit M."
-            )
-        parent = parent.parent_block()
+    if (disjunct := _disjunct_around(block)) is not None:
+        raise InputError(
+            f"{block._title} is declared inside Disjunct '{disjunct.name}'. Declare it outside the "
+            "Disjunct, use a term's .expr in the Disjunct's constraint, and give gdp.bigm an explicit M."
+        )
 
 
 def refuse_other_solver(block: BlockData) -> NoReturn:
-    refuse_disjunct(block)
     raise ODRError(
-        f"{block._title} has no algebraic form that other solvers, file writers or transformations can "
-        "read. Solve the model with SolverFactory('odr_admm'), or with 'odr_conic' after a dro.* "
-        "transformation; or deactivate the component."
+        f"{block._title} has no algebraic form that this solver, writer or transformation can read. "
+        f"{ROUTES}, which leaves an ordinary Pyomo model. To leave the component out, deactivate it."
     )
 
 
-class SolveWith_odr_admm(NumericExpression):
-    """The value of a term, as a leaf of an expression. Some writers print only this class's name."""
+class OpaqueNode(NumericExpression):
+    """An expression that stands for one of our blocks."""
 
     __slots__ = ("block",)
     PRECEDENCE = None
 
     def __init__(self, block: BlockData) -> None:
         self.block = block
+        if "_args_" in NumericExpression.__slots__:  # before Pyomo 6.11; `clone` needs every slot filled
+            self._args_ = ()
 
     @property
-    def args(self) -> tuple[()]:
+    def args(self) -> tuple[Any, ...]:
         return ()
 
     def nargs(self) -> int:
-        return 0
-
-    def getname(self, *args: Any, **keywords: Any) -> str:
-        return f"worst_case({self.block.name})"
-
-    def create_node_with_local_data(self, args: Any, classtype: Any = None) -> SolveWith_odr_admm:
-        return self
+        return len(self.args)
 
     def _to_string(self, values: Any, verbose: bool, smap: Any) -> str:
+        if smap is not None:  # the GAMS and BARON writers would put the text in their file
+            refuse_other_solver(self.block)
         return self.getname()
 
     def _is_fixed(self, values: Any) -> bool:
@@ -69,59 +82,138 @@ class SolveWith_odr_admm(NumericExpression):
     def _compute_polynomial_degree(self, values: Any) -> None:
         return None
 
+
+class SolveWith_odr_admm(OpaqueNode):
+    """The value of a term, as a leaf of an expression."""
+
+    __slots__ = ()
+
+    def getname(self, *args: Any, **keywords: Any) -> str:
+        return f"worst_case({self.block.name})"
+
+    def create_node_with_local_data(self, args: Any, classtype: Any = None) -> SolveWith_odr_admm:
+        return self
+
     def _apply_operation(self, values: Any) -> float:
-        value: float | None = getattr(self.block, "_value", None)
-        if value is None:
-            raise InputError(
-                f"{self.block._title} has no value until a solve loads one. For the worst case at the "
-                f"variables' current values, call {self.block.name}.worst_case().value."
-            )
-        return value
+        return self.block._current_value()
+
+
+class GuardOf_odr_admm(OpaqueNode):
+    """A block's violation, as a function of the expressions that the block holds."""
+
+    __slots__ = ("expressions",)
+
+    def __init__(self, block: BlockData, expressions: tuple[Any, ...] = ()) -> None:
+        super().__init__(block)
+        self.expressions = expressions
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        # The empty node stops Pyomo from folding this one into a number once the others are constant.
+        return (GuardOf_odr_admm(self.block), *self.expressions) if self.expressions else ()
+
+    def __call__(self, exception: Any = True) -> Any:
+        """Evaluate without the arguments: a term that nothing uses may hold variables with no value."""
+        return evaluate_expression(GuardOf_odr_admm(self.block), bool(exception))
+
+    def getname(self, *args: Any, **keywords: Any) -> str:
+        return f"violation({self.block.name})"
+
+    def create_node_with_local_data(self, args: Any, classtype: Any = None) -> GuardOf_odr_admm:
+        return GuardOf_odr_admm(self.block, tuple(args[1:]))
+
+    def _apply_operation(self, values: Any) -> float:
+        return values[0] if values else self.block._violation()
+
+
+# Of a node that they do not know, most solver interfaces print only the name of its class.
+SolveWith_odr_admm.__name__ = GuardOf_odr_admm.__name__ = f"a component of pyomo-odr. {ROUTES}"
 
 
 class Guard(ScalarConstraint):
-    """A constraint that raises when read. It is active exactly when its block is."""
+    """The constraint `violation <= 0`. A transformation that rewrites it rewrites its block."""
 
     def construct(self, data: Any = None) -> None:
-        self._constructed = True
-        self.set_value(InequalityExpression((SolveWith_odr_admm(self.parent_block()), 0), False))
+        if not self._constructed:
+            self._constructed = True
+            super().set_value(InequalityExpression((SolveWith_odr_admm(self.parent_block()), 0), False))
 
-    def to_bounded_expression(self, evaluate_bounds: bool = False) -> NoReturn:
-        refuse_other_solver(self.parent_block())
+    def to_bounded_expression(self, evaluate_bounds: bool = False) -> tuple[None, GuardOf_odr_admm, int]:
+        block = self.parent_block()
+        refuse_disjunct(block)
+        return None, GuardOf_odr_admm(block, block._expressions()), 0
+
+    @property
+    def expr(self) -> InequalityExpression:
+        return InequalityExpression(self.to_bounded_expression()[1:], False)
+
+    def set_value(self, expr: Any) -> None:
+        """Take `scale * body + shift <= 0`, in which variables may have been replaced."""
+        block = self.parent_block()
+        low, body, high = ConstraintData(expr).to_bounded_expression()
+        node = _find_guard(body, block)
+        if node is not None and (low is None) != (high is None):
+            stand_in = Var()
+            stand_in.construct()
+            excess = body - high if low is None else low - body
+            parts = generate_standard_repn(replace_expressions(excess, {id(node): stand_in}), quadratic=False)
+            pairs = zip(parts.linear_vars, parts.linear_coefs, strict=True)
+            scale = sum(weight for variable, weight in pairs if variable is stand_in)
+            if parts.is_linear() and scale > 0:
+                block._replace_expressions(node.expressions)
+                block._restate(scale, replace_expressions(excess, {id(node): 0}))
+                return
+        raise InputError(
+            f"{block._title}: its guard can be scaled or given a slack, but not replaced. Apply 'dro.socp' "
+            "or 'dro.nlp' before this transformation, or deactivate the component."
+        )
+
+    def activate(self) -> None:
+        """Do nothing, as `deactivate` does."""
 
     def deactivate(self) -> None:
-        """Stay active: a loop over a model's constraints must not disarm the guard."""
+        """Do nothing: a loop over a model's constraints must not disarm the guard."""
+
+    def disarm(self) -> None:
+        """Let other solvers pass, because ordinary constraints now stand for the block."""
+        self._active = False
+
+    def arm(self) -> None:
+        self._active = True
 
     def display(self, prefix: str = "", ostream: Any = None) -> None:
-        """Show nothing: there is no value."""
+        """Show nothing: the block shows its own state."""
 
     def _pprint(self) -> tuple[Any, ...]:
-        return [("Solvers", "odr_admm or odr_conic")], None, None, None
+        return [("Solvers", "odr_admm or odr_conic" if self.active else "any")], None, None, None
 
 
-def _refuse_in_visitor(visitor: Any, node: SolveWith_odr_admm, *results: Any) -> NoReturn:
-    refuse_other_solver(node.block)
+def _find_guard(body: Any, block: BlockData) -> GuardOf_odr_admm | None:
+    found = []
+
+    def enter(parent: Any, child: Any, position: int) -> tuple[bool, None]:
+        if isinstance(child, GuardOf_odr_admm):
+            found.append(child)
+            return False, None
+        return hasattr(child, "is_expression_type") and child.is_expression_type(), None
+
+    if enter(None, body, 0)[0]:
+        StreamBasedExpressionVisitor(beforeChild=enter).walk_expression(body)
+    return found[0] if len(found) == 1 and found[0].block is block else None
 
 
-def _refuse_in_collector(node: SolveWith_odr_admm, *context: Any) -> NoReturn:
-    refuse_other_solver(node.block)
+class SupportRow(ConstraintData):
+    """It takes no slack from `core.add_slack_variables`: a support is data, and not a demand."""
+
+    __slots__ = ()
+
+    def set_value(self, expr: Any) -> None:
+        if self._expr is not None and type(expr) is tuple and len(expr) == 3:
+            blocks = (variable.parent_block() for variable in identify_variables(expr[1]))
+            if any(block.local_name.startswith("_core_add_slack_variables") for block in blocks):
+                return
+        super().set_value(expr)
 
 
-def _register_with_writers() -> None:
-    """A writer can meet a term's value before its guard. These tables are private, and may move."""
-    for module, path, handler in (
-        ("pyomo.repn.linear", "LinearRepnVisitor.exit_node_dispatcher", _refuse_in_visitor),
-        ("pyomo.repn.quadratic", "QuadraticRepnVisitor.exit_node_dispatcher", _refuse_in_visitor),
-        ("pyomo.repn.ampl", "_operator_handles", _refuse_in_visitor),
-        ("pyomo.repn.standard_repn", "_repn_collectors", _refuse_in_collector),
-    ):
-        try:
-            table: Any = importlib.import_module(module)
-            for name in path.split("."):
-                table = getattr(table, name)
-            table[SolveWith_odr_admm] = handler
-        except (ImportError, AttributeError):
-            continue
-
-
-_register_with_writers()
+class SupportRows(ConstraintList):
+    _ComponentDataClass = SupportRow

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pyomo.core import ConstraintList, ModelComponentFactory, Reals, Set, Var
+from pyomo.core import ModelComponentFactory, Reals, Set, Var
 from pyomo.core.base.set import SetData
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.base import Declared, DeclaredData, is_function
+from pyomo_odr.components.guard import SupportRows
 from pyomo_odr.components.moment_data import ARGUMENTS, MomentData, slack_tolerance
 from pyomo_odr.components.pickling import Fields, PlainPickle
 from pyomo_odr.components.samples import Sampling
@@ -56,7 +57,7 @@ class MomentSetData(PlainPickle, DeclaredData):
         lengths = {len(label) if isinstance(label, tuple) else 1 for label in labels.names}
         self.over = Set(initialize=list(labels.names), dimen=lengths.pop() if len(lengths) == 1 else None)
         self.xi = Var(self.over)
-        self.support = ConstraintList()
+        self.support = SupportRows()
         self._adopt(numbers)
 
     def _to_plain(self, fields: Fields) -> None:

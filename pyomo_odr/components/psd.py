@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
+import numpy as np
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.expression import Expression
+from pyomo.core.expr.numvalue import value
 
 from pyomo_odr.components.base import Declared, DeclaredData
 from pyomo_odr.components.term import entries, numeric_entries
@@ -26,6 +29,16 @@ class PSDConstraintData(DeclaredData):
                 )
         side = range(len(rows))
         self.matrix = Expression(side, side, initialize={(i, j): rows[i][j] for i in side for j in side})
+
+    def _violation(self) -> float:
+        numbers = np.reshape(
+            [value(entry) for entry in self.matrix.values()], (math.isqrt(len(self.matrix)), -1)
+        )
+        return -float(np.linalg.eigvalsh(numbers)[0])
+
+    def _restate(self, scale: float, shift: Any) -> None:
+        for (i, j), entry in self.matrix.items():
+            entry.set_value(scale * entry.expr - (shift if i == j else 0))
 
 
 @ModelComponentFactory.register("A positive semidefinite matrix constraint.")

@@ -52,6 +52,10 @@ class TermData(PlainPickle, DeclaredData):
         """The exact worst case over the declared set, at the variables' current values."""
         return _QUERIES["worst_case"](self)
 
+    def _current_value(self) -> float:
+        """What the last solve loaded. Before that, the worst case at the variables' values."""
+        return self.worst_case().value if self._value is None else self._value
+
     def _refuse_algebra(self, *other: Any) -> NoReturn:
         raise InputError(f"{self._title} is a block, and no expression. {self._use_instead}")
 
@@ -64,7 +68,8 @@ class TermData(PlainPickle, DeclaredData):
         return super().__getattr__(name)
 
     def _state(self) -> str:
-        return f"Value={self._value}"
+        expression = self.component("expr")
+        return f"Value={self._value if expression is None else value(expression, exception=False)}"
 
     @property
     def _listed(self) -> Expression:

@@ -1,11 +1,19 @@
 """No other solver or writer answers a model that holds one of our components."""
 
+import importlib
+import operator
+
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 
 import pyomo_odr as odr
+from pyomo_odr.components.dispatch_tables import HANDLERS
+from pyomo_odr.components.guard import GuardOf_odr_admm, SolveWith_odr_admm
 from tests.support.portfolio import fuel_mix, solved
+from tests.support.real_solvers import each
+
+ROUTES = r"(?s)odr_admm.*solver=.*dro\.socp.*dro\.nlp"
 
 
 def declare(name):
@@ -33,15 +41,23 @@ def declare(name):
 
 
 MODELS = ["objective", "constraint", "idle term", "chance", "psd", "soc", "stray xi"]
+REAL = each(
+    "ipopt",
+    "ipopt_v2",
+    "appsi_ipopt",
+    "scip",
+    "gurobi",
+    "gurobi_direct",
+    "gurobi_direct_minlp",
+    "cplex_direct",
+)
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("solver", ["highs", "appsi_highs", "glpk", "mosek_direct", "contrib highs"])
+@pytest.mark.parametrize("solver", ["highs", "appsi_highs", "mosek_direct", "contrib highs", *REAL])
 def test_other_solvers_refuse(solver, name):
     other = ContribFactory("highs") if solver == "contrib highs" else pyo.SolverFactory(solver)
-    if solver == "glpk" and not other.available(exception_flag=False):
-        pytest.skip("GLPK is not installed")
-    with pytest.raises(Exception, match="odr_admm"):
+    with pytest.raises(Exception, match=ROUTES):
         other.solve(declare(name))
 
 
@@ -49,7 +65,7 @@ def test_other_solvers_refuse(solver, name):
 @pytest.mark.parametrize("kind", ["lp", "lp_v1", "nl", "mps", "gams", "bar"])
 def test_writers_refuse(kind, name, tmp_path):
     """Ipopt and the other AMPL solvers read the NL file."""
-    with pytest.raises(odr.ODRError if kind in ("lp", "nl") else Exception, match="odr_admm"):
+    with pytest.raises(odr.ODRError, match=ROUTES):
         declare(name).write(str(tmp_path / "model"), format=kind)
 
 
@@ -99,3 +115,14 @@ def test_without_our_components_the_model_is_ordinary(remove):
     remove(model, model.price)
     pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(model))
     assert model.x["oil"].value == 0
+
+
+@pytest.mark.parametrize("name", ["objective", "chance", "soc"])
+@pytest.mark.parametrize("kind", ["lp", "nl", "mps", "gams"])
+def test_writers_refuse_without_our_entries_in_pyomos_tables(kind, name, tmp_path, monkeypatch):
+    for module, path, _ in HANDLERS:
+        table = operator.attrgetter(path)(importlib.import_module(module))
+        for node in SolveWith_odr_admm, GuardOf_odr_admm:
+            monkeypatch.delitem(table, node)
+    with pytest.raises(Exception, match="odr_admm"):
+        declare(name).write(str(tmp_path / "model"), format=kind)
