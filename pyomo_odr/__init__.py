@@ -12,6 +12,7 @@ from pyomo_odr.components.soc import SOCConstraint
 from pyomo_odr.components.worst_case import WorstCase
 from pyomo_odr.errors import ODRError
 from pyomo_odr.plots import plot_bounds, plot_convergence
+from pyomo_odr.version import __version__ as __version__
 
 __all__ = [
     "ChanceConstraint",

@@ -79,8 +79,13 @@ class DeclaredData(BlockData):
         for holder, new in zip(holders, expressions, strict=False):
             holder.set_value(new)
 
+    @property
+    def _constrains(self) -> bool:
+        """Whether it limits the variables by itself, which a set and a term with a value do not."""
+        return self.component("xi") is None and self.component("expr") is None
+
     def _violation(self) -> float:
-        """At most 0 if the variables' values meet the component. It is 0 for one that asks nothing."""
+        """At most 0 if the variables' values meet the component. It is 0 for one that constrains nothing."""
         return 0.0
 
     def _restate(self, scale: float, shift: Any) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.constraint import Constraint
+from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from pyomo_odr.components.base import Declared
@@ -16,6 +17,7 @@ from pyomo_odr.errors import InputError
 
 
 class ChanceConstraintData(TermData):
+    _dual_sign = 1.0  # -1 for one row with a lower bound, which tightens the row as it grows
     _listed_as = "violations"
     _use_instead = "It is a constraint by itself. For a value, use worst_case(), or a WorstCaseCVaR."
 
@@ -23,13 +25,15 @@ class ChanceConstraintData(TermData):
         rows = [expr] if _is_range(expr) else entries(self, "expr", expr)
         if not rows:
             raise InputError(f"{self._title}: expr is empty. Give an inequality, or return Constraint.Skip.")
-        violations = [
-            low - high
+        pairs = [
+            (low, high)
             for position, row in enumerate(rows)
             for low, high in self._sides(position, row)
             if not _is_absent(low, -math.inf) and not _is_absent(high, math.inf)
         ]
-        self._list(violations or [-1.0])  # with no finite side, it always holds
+        if len(pairs) == 1 and not is_potentially_variable(pairs[0][0]):
+            self._dual_sign = -1.0
+        self._list([low - high for low, high in pairs] or [-1.0])  # with no finite side, it always holds
         self._declare_probability("probability", probability)
 
     def _tail(self) -> float:

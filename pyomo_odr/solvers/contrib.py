@@ -12,7 +12,6 @@ from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import (
     NoDualsError,
     NoOptimalSolutionError,
@@ -22,11 +21,16 @@ from pyomo.contrib.solver.common.util import (
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
-from pyomo_odr.bridge.load import Solution
 from pyomo_odr.core.outcome import Ending
-from pyomo_odr.errors import InputError
-from pyomo_odr.solvers import pipeline
-from pyomo_odr.solvers.options import OPTIONS, checked, merge, parse
+from pyomo_odr.solvers import pipeline, suffixes
+from pyomo_odr.solvers.options import OPTIONS, checked, layers_of, merge
+from pyomo_odr.solvers.report import Loadable, Report
+from pyomo_odr.version import VERSION
+
+try:
+    from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+except ImportError:  # Pyomo 6.9
+    from pyomo.contrib.solver.common.solution_loader import SolutionLoaderBase as SolutionLoader
 
 CONDITIONS = {
     Ending.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -53,11 +57,11 @@ def _config() -> SolverConfig:
 class Loader(SolutionLoader):
     """Loading all of the variables loads the terms too."""
 
-    def __init__(self, solution: Solution | None) -> None:
-        self._solution = solution
+    def __init__(self, model: Any, solution: Loadable | None) -> None:
+        self._model, self._solution = model, solution
 
     @property
-    def _found(self) -> Solution:
+    def _found(self) -> Loadable:
         if self._solution is None:
             raise NoSolutionError()
         return self._solution
@@ -71,6 +75,8 @@ class Loader(SolutionLoader):
             return values
         return ComponentMap((variable, values[variable]) for variable in vars_to_load if variable in values)
 
+    get_primals = get_vars  # its name in Pyomo 6.9
+
     def load_vars(self, vars_to_load: Sequence[VarData] | None = None) -> None:
         if vars_to_load is None:
             self._found.load()
@@ -78,18 +84,23 @@ class Loader(SolutionLoader):
             super().load_vars(vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[ConstraintData] | None = None) -> dict[ConstraintData, float]:
-        duals = self._found.duals()
+        duals = suffixes.duals(self._model, self._found)
         if duals is None or any(constraint not in duals for constraint in cons_to_load or ()):
             raise NoDualsError()
-        return (
-            duals if cons_to_load is None else {constraint: duals[constraint] for constraint in cons_to_load}
-        )
+        return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[VarData] | None = None) -> Mapping[VarData, float]:
-        raise NoReducedCostsError()
+        costs = self._found.reduced_costs()
+        if costs is None or any(variable not in costs for variable in vars_to_load or ()):
+            raise NoReducedCostsError()
+        return costs if vars_to_load is None else ComponentMap((each, costs[each]) for each in vars_to_load)
 
     def load_import_suffixes(self) -> None:
-        pipeline.load_suffixes(self._found)
+        suffixes.load(self._model, suffixes.tables(self._model, self._found))
+
+    def load_solution(self) -> None:
+        self.load_vars()
+        self.load_import_suffixes()
 
 
 class ContribSolver(SolverBase):
@@ -101,7 +112,7 @@ class ContribSolver(SolverBase):
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        return pipeline.version()
+        return VERSION
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         started = datetime.datetime.now(datetime.UTC)
@@ -109,17 +120,13 @@ class ContribSolver(SolverBase):
             name: keywords.pop(name) for name in list(keywords) if name in OPTIONS or name not in self.config
         }
         config = self.config(value=keywords, preserve_implicit=True)
-        if config.threads is not None:
-            raise InputError("The option threads belongs to the back end. Set its own in backend_options.")
         standing = {name: config[name] for name in OPTIONS}
-        settings = merge(
-            [standing, config.solver_options.value(), parse(ours.pop("options", None) or {}), ours]
-        )
+        settings = merge([standing, config.solver_options.value(), *layers_of(ours)])
         for name, value in settings.items():
             config[name] = value
 
         report = pipeline.run(self.name, model, settings)
-        results = self._results(report)
+        results = self._results(model, report)
         results.solver_config = config
         results.timing_info.start_timestamp = started
         ended_well = report.outcome.ending in (Ending.OPTIMAL, Ending.SETTLED)
@@ -129,11 +136,11 @@ class ContribSolver(SolverBase):
             results.solution_loader.load_solution()
         return results
 
-    def _results(self, report: pipeline.Report) -> Results:
+    def _results(self, model: Any, report: Report) -> Results:
         outcome, results = report.outcome, Results()
         results.solver_name, results.solver_version = self.name, self.version()
         results.termination_condition = CONDITIONS[outcome.ending]
-        results.solution_loader = Loader(report.solution)
+        results.solution_loader = Loader(model, report.solution)
         if report.solution is not None:
             is_optimal = outcome.ending is Ending.OPTIMAL
             results.solution_status = SolutionStatus.optimal if is_optimal else SolutionStatus.feasible
@@ -148,7 +155,7 @@ class ContribSolver(SolverBase):
             "upper_bound": report.bounds[1],
             "history": report.history,
             "theoretical_gap": report.theoretical_gap,
-            "message": report.message,
+            "message": outcome.message,
         }
         for name, value in extra.items():
             results.extra_info.add(name, ConfigValue()).set_value(value)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
@@ -15,10 +14,11 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution as ResultsSolution
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from pyomo_odr.bridge.load import Solution
 from pyomo_odr.core.outcome import Ending
-from pyomo_odr.solvers import pipeline
-from pyomo_odr.solvers.options import merge, parse
+from pyomo_odr.solvers import pipeline, suffixes
+from pyomo_odr.solvers.options import layers_of, merge, parse
+from pyomo_odr.solvers.report import Loadable, Report, Summary
+from pyomo_odr.version import VERSION
 
 ENDINGS = {
     Ending.OPTIMAL: (SolverStatus.ok, TerminationCondition.optimal),
@@ -35,7 +35,7 @@ SOLUTION_STATUS = {Ending.OPTIMAL: SolutionStatus.optimal, Ending.SETTLED: Solut
 
 
 class LegacySolver:
-    """Options come from `self.options`, then `options=`, then keywords of `solve`; the later wins."""
+    """Options come from `self.options`, `options=`, `options_string=` and keywords; the later wins."""
 
     name: ClassVar[str]
 
@@ -51,19 +51,28 @@ class LegacySolver:
     def __exit__(self, *exception: object) -> None:
         """There is nothing to release."""
 
-    def solve(self, model: Any, *, options: Any = None, **keywords: Any) -> SolverResults:
+    def solve(self, model: Any, **keywords: Any) -> SolverResults:
         """Solve the model, and load the best point found unless `load_solutions=False`."""
-        settings = merge([parse(self.options), parse(options or {}), keywords])
+        settings = merge([parse(self.options), *layers_of(keywords)])
         report = pipeline.run(self.name, model, settings)
-        results = self._results(report)
-        if report.solution is not None:
-            status = SOLUTION_STATUS.get(report.outcome.ending, SolutionStatus.bestSoFar)
-            gap = float(report.outcome.upper - report.outcome.lower)
-            if settings["load_solutions"]:
-                report.solution.load()
-                _record(model, status, gap, pipeline.load_suffixes(report.solution))
-            else:
-                _attach(results, report.solution, status, gap, bool(keywords.get("symbolic_solver_labels")))
+        results = self._results(model, report)
+        if report.solution is None or report.summary is None:
+            return results
+        tables = suffixes.tables(model, report.solution, settings["suffixes"])
+        stored = ModelSolution() if settings["load_solutions"] else ResultsSolution()
+        stored.status = SOLUTION_STATUS.get(report.outcome.ending, SolutionStatus.bestSoFar)
+        stored.gap = float(report.outcome.upper - report.outcome.lower)
+        if settings["load_solutions"]:
+            report.solution.load()
+            suffixes.load(model, tables)
+            _record(model, stored, tables)
+        else:
+            named = bool(keywords.get("symbolic_solver_labels"))
+            results._smap, results._smap_id = (
+                _fill(stored, report.solution, report.summary, tables, named),
+                None,
+            )
+            results.solution.insert(stored)
         return results
 
     def set_options(self, options: Any) -> None:
@@ -79,11 +88,10 @@ class LegacySolver:
         return True
 
     def warm_start_capable(self) -> bool:
-        """False, since `solve` takes no `warmstart=`. It always starts from the last directions."""
-        return False
+        return True
 
     def version(self) -> tuple[int, ...]:
-        return pipeline.version()
+        return VERSION
 
     @classmethod
     def api_version(cls) -> SolverAPIVersion:
@@ -94,7 +102,7 @@ class LegacySolver:
 
         return default_config_block(self, init)[0]
 
-    def _results(self, report: pipeline.Report) -> SolverResults:
+    def _results(self, model: Any, report: Report) -> SolverResults:
         outcome, results = report.outcome, SolverResults()
         status, condition = ENDINGS[outcome.ending]
         if outcome.ending is Ending.STALLED and report.solution is None:
@@ -102,7 +110,7 @@ class LegacySolver:
         solver = results.solver.add()
         solver.name = self.name
         solver.status, solver.termination_condition = status, condition
-        solver.message = solver.termination_message = report.message
+        solver.message = solver.termination_message = outcome.message
         solver.wallclock_time = solver.time = report.seconds
         solver.iterations = len(outcome.history)
         solver.history = report.history
@@ -110,13 +118,13 @@ class LegacySolver:
 
         problem = results.problem.add()
         problem.lower_bound, problem.upper_bound = report.bounds
-        if (extraction := report.extraction) is not None:
-            problem.name = extraction.model.name
-            problem.sense = ObjectiveSense(int(extraction.sense))
-            problem.number_of_objectives = int(extraction.objective is not None)
-            problem.number_of_constraints = len(extraction.constraints)
-            problem.number_of_variables = sum(variable is not None for variable in extraction.variables)
-            problem.number_of_integer_variables = int(extraction.problem.integer.sum())
+        if (summary := report.summary) is not None:
+            problem.name = model.name
+            problem.sense = ObjectiveSense(int(summary.sense))
+            problem.number_of_objectives = int(summary.objective is not None)
+            problem.number_of_constraints = summary.constraints
+            problem.number_of_variables = summary.variables
+            problem.number_of_integer_variables = summary.integers
         return results
 
 
@@ -128,7 +136,7 @@ class LegacyConic(LegacySolver):
     name = "odr_conic"
 
 
-def _record(model: Any, status: SolutionStatus, gap: float, duals: Mapping[Any, float]) -> None:
+def _record(model: Any, stored: ModelSolution, tables: suffixes.Tables) -> None:
     """Note the solution in `model.solutions`, from which `store_to` and the `pyomo` command write results."""
     if not hasattr(model, "solutions"):
         return
@@ -137,10 +145,10 @@ def _record(model: Any, status: SolutionStatus, gap: float, duals: Mapping[Any, 
     for variable in model.component_objects(Var):
         if None in map(operator.attrgetter("value"), variable._data.values()):
             return
-    solution = ModelSolution()
-    solution.status, solution.gap = status, gap
-    solution._entry["constraint"] = {id(row): (row, {"Dual": dual}) for row, dual in duals.items()}
-    model.solutions.solutions.append(solution)
+    for kind, name in ("constraint", "dual"), ("variable", "rc"):
+        pairs = tables.get(name, {}).items()
+        stored._entry[kind] = {id(member): (member, {name.title(): value}) for member, value in pairs}
+    model.solutions.solutions.append(stored)
 
 
 class _TermLoader:
@@ -148,7 +156,7 @@ class _TermLoader:
 
     fixed = False
 
-    def __init__(self, solution: Solution | None = None) -> None:  # earlier pickles give no solution
+    def __init__(self, solution: Loadable | None = None) -> None:  # earlier pickles give no solution
         self._solution = solution
 
     def set_value(self, value: float, skip_validation: bool = True) -> None:
@@ -160,30 +168,24 @@ class _TermLoader:
         return SimpleNamespace, (), {"fixed": True}
 
 
-def _attach(
-    results: SolverResults, solution: Solution, status: SolutionStatus, gap: float, named: bool
-) -> None:
-    """Store the solution in the results, for `model.solutions.load_from(results)`."""
-    stored, symbols = ResultsSolution(), SymbolMap()
-    stored.status, stored.gap = status, gap
+def _fill(
+    stored: ResultsSolution, solution: Loadable, summary: Summary, tables: suffixes.Tables, named: bool
+) -> SymbolMap:
+    """Store the solution for `model.solutions.load_from(results)`, and return the symbols that it uses."""
+    symbols = SymbolMap()
 
     def store(table: Any, member: Any, symbol: str, entry: dict[str, float]) -> None:
         symbols.addSymbol(member, symbol)
         table[symbol] = entry
 
-    extraction = solution.extraction
-    if extraction.objective is not None:
-        store(
-            stored.objective, extraction.objective, extraction.objective.name, {"Value": solution.objective}
-        )
+    if summary.objective is not None:
+        store(stored.objective, summary.objective, summary.objective.name, {"Value": solution.objective})
+    costs = tables.get("rc", {})
     for position, (variable, value) in enumerate(solution.values()):
-        store(stored.variable, variable, variable.name if named else f"x {position}", {"Value": value})
-    if extraction.terms or extraction.idle_terms:
+        entry = {"Value": value, "Rc": costs[variable]} if costs and variable in costs else {"Value": value}
+        store(stored.variable, variable, variable.name if named else f"x {position}", entry)
+    if summary.terms:
         store(stored.variable, _TermLoader(solution), "odr terms", {"Value": 0.0})
-    if extraction.model.component("dual") is not None:
-        for position, (constraint, dual) in enumerate((solution.duals() or {}).items()):
-            store(
-                stored.constraint, constraint, constraint.name if named else f"c {position}", {"Dual": dual}
-            )
-    results.solution.insert(stored)
-    results._smap, results._smap_id = symbols, None
+    for position, (row, dual) in enumerate(tables.get("dual", {}).items()):
+        store(stored.constraint, row, row.name if named else f"c {position}", {"Dual": dual})
+    return symbols

@@ -1,39 +1,30 @@
-"""The table that `tee` prints."""
+"""The table that `tee` prints and `logfile` keeps."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import TextIO
+import contextlib
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TextIO
 
-from pyomo_odr.bridge.extract import Extraction
-from pyomo_odr.core.outcome import Outcome, Progress
+from pyomo.common.tee import TeeStream, capture_output
 
-
-def oriented(lower: float, upper: float, sense: float) -> tuple[float, float]:
-    """Bounds on a minimum as bounds on the user's objective."""
-    low, high = (lower, upper) if sense > 0 else (-upper, -lower)
-    return float(low) + 0.0, float(high) + 0.0
-
-
-def relative_gap(lower: float, upper: float) -> float:
-    if lower == upper:
-        return 0.0
-    return (upper - lower) / abs(upper) if upper and math.isfinite(upper) else math.inf
+from pyomo_odr.core.outcome import Progress
+from pyomo_odr.errors import InputError
+from pyomo_odr.solvers.report import Report, Summary, oriented, relative_gap
 
 
 class Log:
     def __init__(self, streams: Sequence[TextIO]) -> None:
-        self._streams = streams
+        self.streams = streams
         self._sense = 1.0
         self._iterations = 0
 
-    def start(self, solver: str, backend: str, extraction: Extraction) -> None:
-        problem, self._sense = extraction.problem, extraction.sense
-        variables = len(extraction.variables) - sum(variable is None for variable in extraction.variables)
+    def start(self, solver: str, backend: str, summary: Summary) -> None:
+        self._sense = summary.sense
         self._write(
-            f"{solver} on {backend}: variables {variables} (integer {problem.integer.sum()}), "
-            f"constraints {len(extraction.constraints)}, terms {len(problem.terms)}"
+            f"{solver} on {backend}: variables {summary.variables} (integer {summary.integers}), "
+            f"constraints {summary.constraints}, terms {summary.terms}"
         )
         self._write(
             f"{'iteration':>9} {'seconds':>9} {'lower':>15} {'upper':>15} {'gap':>9} {'dimension':>9}"
@@ -47,14 +38,31 @@ class Log:
             f"{relative_gap(progress.lower, progress.upper):9.1e} {progress.dimension:9d}"
         )
 
-    def finish(self, outcome: Outcome, seconds: float) -> None:
-        lower, upper = oriented(outcome.lower, outcome.upper, self._sense)
-        summary = (
-            f"{outcome.ending.value.capitalize()} after {seconds:.2f} s: bounds [{lower:.8g}, {upper:.8g}]."
+    def finish(self, report: Report) -> None:
+        (lower, upper), outcome = report.bounds, report.outcome
+        self._write(
+            f"{outcome.ending.value.capitalize()} after {report.seconds:.2f} s: "
+            f"bounds [{lower:.8g}, {upper:.8g}]. {outcome.message}"
         )
-        self._write(f"{summary} {outcome.message}".rstrip())
 
     def _write(self, line: str) -> None:
-        for stream in self._streams:
+        for stream in self.streams:
             stream.write(line + "\n")
             stream.flush()
+
+
+@contextlib.contextmanager
+def open_log(settings: Mapping[str, Any]) -> Iterator[Log]:
+    with contextlib.ExitStack() as stack:
+        streams = list(settings["tee"])
+        if (path := settings["logfile"]) is not None:
+            try:
+                streams.append(stack.enter_context(open(path, "w", encoding="utf-8")))
+            except OSError as error:
+                raise InputError(f"The logfile '{path}' cannot be written: {error.strerror}.") from None
+        if settings["verbose"]:
+            # The back ends print from compiled code, straight to the process's own output.
+            if streams and streams != [sys.stdout]:
+                stack.enter_context(capture_output(TeeStream(*streams), capture_fd=True))
+            streams = [sys.stdout]
+        yield Log(streams)

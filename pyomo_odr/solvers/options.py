@@ -6,6 +6,8 @@ import ast
 import contextlib
 import difflib
 import math
+import os
+import re
 import shlex
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -71,6 +73,17 @@ def _text(given: Any) -> str:
     return given
 
 
+def _threads(given: Any) -> int | None:
+    return _count(given) or None  # 0 leaves the choice to the solver, as it does for Gurobi and HiGHS
+
+
+def _patterns(given: Any) -> list[str]:
+    try:
+        return [re.compile(_text(name)).pattern for name in ([given] if isinstance(given, str) else given)]
+    except re.error:
+        raise ValueError from None
+
+
 @dataclass(frozen=True)
 class Option:
     default: Any
@@ -89,6 +102,11 @@ OPTIONS = {
     "method": Option("auto", _method, "'auto', 'subspace' or 'admm'"),
     "rho": Option(None, _penalty, "ADMM's penalty, a positive number"),
     "mip_solver": Option("highs", lambda given: given, "a MILP solver that Pyomo has, or its name"),
+    "threads": Option(None, _threads, "a whole number, at least 0"),
+    "warmstart": Option(True, Bool, "True or False"),
+    "suffixes": Option((), _patterns, "a list of names, such as ['dual', 'rc']"),
+    "logfile": Option(None, os.fspath, "the path of a file"),
+    "verbose": Option(False, Bool, "True or False"),
     "tee": Option(False, TextIO_or_Logger, "True, False, a text stream or a logger"),
     "load_solutions": Option(True, Bool, "True or False"),
     "report_timing": Option(False, Bool, "True or False"),
@@ -140,6 +158,12 @@ def parse(options: Any) -> dict[str, Any]:
         with contextlib.suppress(ValueError, SyntaxError):
             parsed[name] = ast.literal_eval(text)
     return parsed
+
+
+def layers_of(keywords: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """The keywords of `solve`, in the order in which they override each other."""
+    rest = dict(keywords)
+    return [parse(rest.pop("options", None) or {}), parse(rest.pop("options_string", None) or {}), rest]
 
 
 def core_options(settings: Mapping[str, Any]) -> Options:
