@@ -10,12 +10,15 @@ from pyomo_odr.components.moment_set import MomentSet
 from pyomo_odr.components.psd import PSDConstraint
 from pyomo_odr.components.soc import SOCConstraint
 from pyomo_odr.components.worst_case import WorstCase
+from pyomo_odr.diagnostics.explain import explain_infeasibility
+from pyomo_odr.diagnostics.explanation import Explanation
 from pyomo_odr.errors import ODRError
 from pyomo_odr.plots import plot_bounds, plot_convergence
 from pyomo_odr.version import __version__ as __version__
 
 __all__ = [
     "ChanceConstraint",
+    "Explanation",
     "FactorCovariance",
     "MomentSet",
     "ODRError",
@@ -24,6 +27,7 @@ __all__ = [
     "WorstCase",
     "WorstCaseCVaR",
     "WorstCaseExpectation",
+    "explain_infeasibility",
     "plot_bounds",
     "plot_convergence",
     "register_backend",

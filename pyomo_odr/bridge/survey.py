@@ -39,7 +39,7 @@ class Survey:
 
 
 def survey(model: Any) -> Survey:
-    _check_model(model)
+    check_model(model)
     found = Survey()
     members: dict[type, dict[int, Any]] = {Objective: {}, Constraint: {}}  # by id: a Reference repeats them
     blocks, seen = [model], {model}
@@ -86,7 +86,7 @@ def is_active(block: BlockData, root: BlockData) -> bool:
     return True
 
 
-def _check_model(model: Any) -> None:
+def check_model(model: Any) -> None:
     if not isinstance(model, BlockData):
         raise InputError(f"Expected a Pyomo ConcreteModel or one Block, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():

@@ -64,6 +64,7 @@ class Report:
     summary: Summary | None = None  # None if Ctrl-C came while the model was read
     solution: Loadable | None = None
     broken: tuple[str, ...] = ()  # the constraints that the solution breaks as they are declared
+    suspects: tuple[str, ...] = ()  # the constraints that the certificate of infeasibility weighs
     reading_seconds: float = 0.0
     seconds: float = 0.0
 
