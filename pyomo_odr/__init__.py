@@ -6,8 +6,10 @@ from pyomo_odr.components.chance import ChanceConstraint
 from pyomo_odr.components.covariance_input import FactorCovariance
 from pyomo_odr.components.cvar import WorstCaseCVaR
 from pyomo_odr.components.expectation import WorstCaseExpectation
+from pyomo_odr.components.maximum import maximum, minimum
 from pyomo_odr.components.moment_set import MomentSet
 from pyomo_odr.components.psd import PSDConstraint
+from pyomo_odr.components.robust import RobustConstraint
 from pyomo_odr.components.soc import SOCConstraint
 from pyomo_odr.components.worst_case import WorstCase
 from pyomo_odr.diagnostics.explain import explain_infeasibility
@@ -23,11 +25,14 @@ __all__ = [
     "MomentSet",
     "ODRError",
     "PSDConstraint",
+    "RobustConstraint",
     "SOCConstraint",
     "WorstCase",
     "WorstCaseCVaR",
     "WorstCaseExpectation",
     "explain_infeasibility",
+    "maximum",
+    "minimum",
     "plot_bounds",
     "plot_convergence",
     "register_backend",

@@ -20,8 +20,10 @@ from pyomo_odr.core.affine import Affine, Indices
 from pyomo_odr.errors import InputError
 
 STRAY_XI = (
-    "uses {} outside a term. Put the expression in a WorstCaseExpectation, a WorstCaseCVaR or a "
-    "ChanceConstraint, or the row in the set's .support, and solve with odr_admm."
+    "uses {} outside a term. If some of its variables are chosen after xi is seen, name them in the "
+    "recourse= of a WorstCaseExpectation or a WorstCaseCVaR. If none is, use a ChanceConstraint or a "
+    "RobustConstraint for a row, and a term for a cost. A row in xi alone belongs in the set's .support. "
+    "Then solve with odr_admm."
 )
 NOT_AFFINE = "is not affine: it holds {}. Bound a convex part by a new variable instead."
 TERM_IN_CONE = "uses {}. Bound that term by a variable in a constraint, and use the variable."

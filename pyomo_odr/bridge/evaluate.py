@@ -5,7 +5,11 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.visitor import identify_variables
 
+from pyomo_odr.backends.program import Array
+from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.terms import read_alone
 from pyomo_odr.components.term import TermData, implements
 from pyomo_odr.components.worst_case import WorstCase
@@ -17,16 +21,7 @@ from pyomo_odr.errors import InputError
 @implements("worst_case")
 def evaluate(term: TermData, options: Options | None = None) -> WorstCase:
     arrays, reader = read_alone(term)
-    point = np.zeros(reader.symbols.width)
-    for column, variable in enumerate(reader.symbols.variables):
-        if variable is None:
-            continue
-        if variable.value is None or not math.isfinite(variable.value):
-            raise InputError(
-                f"{term._title}: worst_case() needs a finite value for '{variable.name}', which holds "
-                f"{variable.value}. Solve the model, or set the value."
-            )
-        point[column] = variable.value
+    point = _current_point(term, reader.symbols)
     value, distribution = worst_case(arrays, point, options)
     return WorstCase(
         value=float(term._sign * value),
@@ -36,3 +31,20 @@ def evaluate(term: TermData, options: Options | None = None) -> WorstCase:
         mean=arrays.ambiguity.mean.copy(),
         deviation=arrays.ambiguity.deviation.copy(),
     )
+
+
+def _current_point(term: TermData, symbols: Symbols) -> Array:
+    def current(variable: VarData) -> float:
+        if variable.value is None or not math.isfinite(variable.value):
+            raise InputError(
+                f"{term._title}: worst_case() needs a finite value for '{variable.name}', which holds "
+                f"{variable.value}. Solve the model, or set the value."
+            )
+        return variable.value
+
+    point = np.array([0.0 if variable is None else current(variable) for variable in symbols.variables])
+    for column, epigraph in symbols.epigraphs.items():
+        for variable in identify_variables(epigraph.node):
+            current(variable)
+        point[column] = epigraph.sign * epigraph.node()
+    return point

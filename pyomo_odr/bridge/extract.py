@@ -17,9 +17,12 @@ from pyomo.core.base.var import VarData
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge import cones
+from pyomo_odr.bridge.maxima import MaximaWalker, epigraph_rows, require_convex
 from pyomo_odr.bridge.monomials import Monomials
+from pyomo_odr.bridge.pieces import has_second_stage
 from pyomo_odr.bridge.quadratic import factor, symmetric
 from pyomo_odr.bridge.rows import read_constraints, read_domains
+from pyomo_odr.bridge.stages import Stages
 from pyomo_odr.bridge.survey import is_active, survey
 from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.terms import TermReader, widen_term
@@ -58,7 +61,7 @@ class Extraction:
     objective: ObjectiveData | None
     variables: list[VarData | None]  # by column
     terms: list[TermData]  # as in `problem.terms`
-    idle_terms: list[TermData]  # active, but used by nothing
+    idle_terms: list[TermData]  # active, but the solve need not find their values
     constraints: list[ConstraintData]
     equalities: Origins
     inequalities: Origins
@@ -92,7 +95,11 @@ class _Extractor:
         self.model = model
         self.found = survey(model)
         self.symbols = Symbols(model)
-        self.walker = Walker(self.symbols)
+        self.walker = MaximaWalker(self.symbols)
+        self.stages = Stages(self.found.terms)
+        self.found.constraints = self.stages.take_constraints(self.found.constraints)
+        self.found.terms = self.stages.take_robust(self.found.terms)
+        self.epigraphs_read = 0
         self.equalities, self.inequalities = _Rows(), _Rows()
         self.second_order: list[Affine] = []
         self.without_dual: list[int] = []
@@ -104,12 +111,15 @@ class _Extractor:
         cost, hessian = self._read_objective(objective, sense)
         self._read_constraints()
         self._read_conic_rows()
-        psd = [cones.read_psd(self.walker, cone) for cone in self.found.psd]
+        psd = [cones.read_psd(Walker(symbols), cone) for cone in self.found.psd]
+        self._read_epigraphs()
 
         declared = dict.fromkeys(self.found.terms)
         used = [term for term in {**declared, **symbols.terms} if term in symbols.terms]
-        reader = TermReader(self.walker)
+        reader = TermReader(Walker(symbols), self.stages)
         terms = [self._read_term(reader, term) for term in used]
+        self._read_epigraphs()
+        self.stages.require_first_stage(symbols.variables, self.model)
         if not symbols.width:
             column = symbols.new_column()  # no back end takes a program without a variable
             self.equalities.add(cones.one_row([column], [1.0], 0.0, 1))
@@ -137,6 +147,9 @@ class _Extractor:
             offset=float(cost.constant[0]),
             start=_values(symbols.variables) if any(t._directions is not None for t in used) else None,
         )
+        # Where such a term's constraint is slack, nothing presses the column of its first-stage maximum down.
+        held = zip(used, problem.constrained_terms, strict=True) if reader.with_maxima else ()
+        loose = [term for term, constrained in held if constrained and term in reader.with_maxima]
         return Extraction(
             model=self.model,
             problem=problem,
@@ -144,7 +157,7 @@ class _Extractor:
             objective=objective,
             variables=symbols.variables,
             terms=used,
-            idle_terms=[term for term in declared if term not in symbols.terms],
+            idle_terms=[term for term in declared if term not in symbols.terms] + loose,
             constraints=self.found.constraints,
             equalities=self.equalities.origins(),
             inequalities=self.inequalities.origins(),
@@ -158,7 +171,9 @@ class _Extractor:
         if objective is None:
             return cones.one_row([], [], 0.0, 0), None
         found = self.walker.expand([objective.arg(0)], lambda _: f"Objective '{objective.name}'")
-        linear, squares, weights = _split(replace(found, value=sense * found.value))
+        found = replace(found, value=sense * found.value)
+        require_convex(found)
+        linear, squares, weights = _split(found)
         weights.without(weights.value < 0, WRONG_SIDE)
         if not len(squares):
             return linear.affine(), None
@@ -182,8 +197,20 @@ class _Extractor:
         found, low, high = read_constraints(
             self.walker, constraints, lambda i: f"Constraint '{constraints[i].name}'"
         )
-        linear, squares, weights = _split(found)
+        require_convex(found, np.isfinite(high), np.isfinite(low))
+        self._add_rows(found, low, high, np.arange(len(constraints)))
+
+    def _read_epigraphs(self) -> None:
+        """The rows that hold each maximum's column above its pieces, one level of nesting at a time."""
+        while columns := list(self.symbols.epigraphs)[self.epigraphs_read :]:
+            self.epigraphs_read += len(columns)
+            found = epigraph_rows(self.walker, columns)
+            low, high = np.full(found.height, -np.inf), np.zeros(found.height)
+            self._add_rows(found, low, high, np.full(found.height, -1))
+
+    def _add_rows(self, found: Monomials, low: Array, high: Array, source: Indices) -> None:
         above, below = np.isfinite(high), np.isfinite(low)
+        linear, squares, weights = _split(found)
         weights.without(np.where(weights.value > 0, below[weights.row], above[weights.row]), WRONG_SIDE)
         body = linear.affine()
 
@@ -210,7 +237,7 @@ class _Extractor:
         ):
             chosen = np.flatnonzero(plain & wanted)
             if len(chosen):
-                rows.add(room(chosen, side), chosen, side)
+                rows.add(room(chosen, side), source[chosen], side)
 
         starts = np.searchsorted(squares.row, np.arange(len(body) + 1))
         with_terms = set(weights.row.tolist())
@@ -222,14 +249,14 @@ class _Extractor:
             own = replace(own, value=side * own.value)
             cone, row, rate = cones.bound_quadratic(own, room([i], side), i in with_terms)
             self.second_order.append(cone)
-            if row is None:
+            if row is not None:
+                self.inequalities.add(row, source[i], side * rate)
+            elif source[i] >= 0:
                 self.without_dual.append(i)
-            else:
-                self.inequalities.add(row, i, side * rate)
 
     def _read_conic_rows(self) -> None:
         for block in self.found.second_order:
-            cone, bound = cones.read_second_order(self.walker, block)
+            cone, bound = cones.read_second_order(Walker(self.symbols), block)
             self.second_order.append(cone)
             if bound is not None:
                 bound, _, weights = _split(bound)
@@ -239,6 +266,8 @@ class _Extractor:
             if isinstance(term, ChanceConstraintData):
                 column = self.symbols.term_column(term)
                 self.inequalities.add(cones.one_row([column], [-1.0], 0.0, column + 1))
+            elif has_second_stage(term):  # whose rows must hold even if nothing uses its value
+                self.symbols.term_column(term)
 
     def _read_term(self, reader: TermReader, term: TermData) -> Term:
         self._require_active(term, "its .expr is used in the objective or in a constraint")

@@ -3,17 +3,30 @@
 from __future__ import annotations
 
 import bisect
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import Var, VarData
 
+from pyomo_odr.bridge.trees import shown
 from pyomo_odr.components.moment_set import MomentSetData
 from pyomo_odr.components.term import TermData
 
 
 class Refusal(Exception):
     """A fault in an expression. Whoever asked for the expression adds its name."""
+
+
+@dataclass(eq=False)
+class Epigraph:
+    """A maximum, a minimum or an abs. It is `sign` times the largest of `pieces`, as its column is."""
+
+    node: Any
+    sign: float
+    pieces: list[Any]
+    title: Callable[[], str] | None = None  # how messages name the first row that holds it
 
 
 class Symbols:
@@ -24,6 +37,8 @@ class Symbols:
         self.codes: dict[int, int] = {}  # by id, of unfixed variables and of xi
         self.variables: list[VarData | None] = []  # by column; None where the column is our own
         self.terms: dict[TermData, int] = {}  # each term's column
+        self.epigraphs: dict[int, Epigraph] = {}  # by column
+        self._epigraph_columns: dict[int, int] = {}  # by the id of the node
         self.sets: list[MomentSetData] = []
         self._starts = [0]  # entry i of set s has the code -1 - starts[s] - i
         self._ordinary: dict[int, Any] = {}  # by id, references to the Vars known to hold decisions
@@ -40,6 +55,13 @@ class Symbols:
         if term not in self.terms:
             self.terms[term] = self.new_column()
         return self.terms[term]
+
+    def epigraph_column(self, epigraph: Epigraph) -> int:
+        key = id(epigraph.node)
+        if key not in self._epigraph_columns:
+            column = self._epigraph_columns[key] = self.new_column()
+            self.epigraphs[column] = epigraph
+        return self._epigraph_columns[key]
 
     def add(self, variable: VarData) -> int:
         """The code of a variable that is not yet in `codes`; 0 if it is fixed."""
@@ -82,6 +104,8 @@ class Symbols:
         variable = self.variables[code - 1]
         if variable is not None:
             return variable.name
+        if code - 1 in self.epigraphs:
+            return shown(self.epigraphs[code - 1].node)
         return next(f"{term.name}.expr" for term, column in self.terms.items() if column == code - 1)
 
     def _checked_block(self, component: Any) -> BlockData:

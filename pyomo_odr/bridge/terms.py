@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base.block import Block
 
-from pyomo_odr.bridge.monomials import Monomials, affine
+from pyomo_odr.bridge.maxima import PieceWalker, holds_maximum
+from pyomo_odr.bridge.monomials import affine
+from pyomo_odr.bridge.pieces import expand_pieces, only_set
 from pyomo_odr.bridge.rows import read_constraints
+from pyomo_odr.bridge.stages import Stages, stages_around
 from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.walker import Walker
 from pyomo_odr.components.moment_set import MomentSetData
@@ -25,43 +25,30 @@ from pyomo_odr.errors import InputError
 class TermReader:
     """Terms that use the same set share one `AmbiguitySet`."""
 
-    def __init__(self, walker: Walker) -> None:
+    def __init__(self, walker: Walker, stages: Stages) -> None:
         self.walker = walker
         self.symbols = walker.symbols
+        self.stages = stages
+        self.with_maxima: set[TermData] = set()  # the plain ones whose value rests on a maximum's column
+        self._piece_walker = PieceWalker(self.symbols)
         self.set_of: dict[TermData, MomentSetData] = {}
         self._sets: dict[MomentSetData, AmbiguitySet] = {}
 
     def read(self, term: TermData) -> Term:
         """The term as declared, on the columns so far."""
         column = self.symbols.term_column(term)
-        listed = list(term._listed.values())
-        found = self.walker.expand(
-            (piece.arg(0) for piece in listed), lambda k: f"{term._title}: {term._listed_as}[{k}]"
-        )
-        found = found.without(
-            found.has_term(),
-            "uses another term, in {}. Bound that term by a variable in a constraint, and use the variable.",
-        )
-        found = found.without(
-            found.low > 0,
-            "is not affine in the variables: it holds {}. Bound a convex part by a new variable instead.",
-        )
-        found = found.without(
-            found.high < 0,
-            "is not affine in xi: it holds {}. Make the product an entry of the set, or use affine pieces.",
-        )
-        moment_set = self.set_of[term] = self._find_set(term, found)
-        first = self.symbols.first_code(moment_set)
-        if moment_set not in self._sets:
-            self._sets[moment_set] = MomentAmbiguity(self._read_set(moment_set, first))
-        ambiguity = self._sets[moment_set]
-
-        found = replace(found, value=term._sign * found.value)
+        found = expand_pieces(self._piece_walker, term)
         tail = term._tail()
         threshold = None if tail is None else self.symbols.new_column()
+        if found is None:
+            raise InputError(f"{term._title} is no plain maximum of pieces, and no method takes it.")
+        if term.component("expr") is not None and holds_maximum(found).any():
+            self.with_maxima.add(term)
         random = found[found.low < 0]
+        ends = (random.low.max(), random.low.min()) if len(random) else ()
+        ambiguity = self._ambiguity(term, only_set(term, [self.symbols.set_of(int(code)) for code in ends]))
         slopes = affine(
-            random.row * ambiguity.size + (first - random.low),
+            random.row * ambiguity.size + (self.symbols.first_code(self.set_of[term]) - random.low),
             random.high,
             random.value,
             (found.height * ambiguity.size, self.symbols.width),
@@ -70,20 +57,12 @@ class TermReader:
             term.name, ambiguity, Maximum(found[found.low == 0].affine(), slopes), column, threshold, tail
         )
 
-    def _find_set(self, term: TermData, found: Monomials) -> MomentSetData:
-        codes = found.low[found.low < 0]
-        if not len(codes):  # nothing is random, so every set gives the same value
-            for block in term.model().block_data_objects(active=True, descend_into=Block):
-                if isinstance(block, MomentSetData) and block.component("xi") is not None:
-                    return block
-            raise InputError(f"{term._title} uses no xi, and the model has no MomentSet. Declare one.")
-        one, other = (self.symbols.set_of(int(code)) for code in (codes.max(), codes.min()))
-        if one is not other:
-            raise InputError(
-                f"{term._title} uses the xi of both '{one.name}' and '{other.name}', but one term takes one "
-                "MomentSet. Put the entries in one set, or write a term for each."
-            )
-        return one
+    def _ambiguity(self, term: TermData, moment_set: MomentSetData) -> AmbiguitySet:
+        self.set_of[term] = moment_set
+        if moment_set not in self._sets:
+            first = self.symbols.first_code(moment_set)
+            self._sets[moment_set] = MomentAmbiguity(self._read_set(moment_set, first))
+        return self._sets[moment_set]
 
     def _read_set(self, moment_set: MomentSetData, first: int) -> Moments:
         mean = moment_set.mean
@@ -120,6 +99,6 @@ def widen_term(term: Term, width: int) -> Term:
 
 
 def read_alone(term: TermData) -> tuple[Term, TermReader]:
-    reader = TermReader(Walker(Symbols(term)))
+    reader = TermReader(Walker(Symbols(term)), stages_around(term))
     with PauseGC():
         return reader.read(term), reader

@@ -26,6 +26,7 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.expression import Expression, ExpressionData
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
 from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_odr.components import dispatch_tables
@@ -256,7 +257,9 @@ def _display(members: Iterable[DeclaredData], filename: Any, ostream: Any, prefi
 
 def is_function(argument: Any) -> bool:
     """Pyomo's components and expressions are callable too, but they are data."""
-    return callable(argument) and not isinstance(argument, PyomoObject | ComponentBase | type)
+    return callable(argument) and not isinstance(
+        argument, PyomoObject | ComponentBase | type | IndexedComponent_slice
+    )
 
 
 @functools.cache

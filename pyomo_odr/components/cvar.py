@@ -7,15 +7,17 @@ from typing import Any
 from pyomo.core.base.component import ModelComponentFactory
 
 from pyomo_odr.components.base import Declared
+from pyomo_odr.components.recourse import declared_recourse
 from pyomo_odr.components.term import IndexedTerm, TermData, numeric_entries
 
 
 class WorstCaseCVaRData(TermData):
     _listed_as = "losses"
 
-    def _build(self, *, loss: Any, level: Any = 0.95) -> None:
+    def _build(self, *, loss: Any, level: Any = 0.95, recourse: Any = None) -> None:
         self._list(numeric_entries(self, "loss", loss))
         self._declare_probability("level", level)
+        self._recourse = declared_recourse(self._title, recourse)
         self._offer_value()
 
     def _tail(self) -> float:
@@ -24,13 +26,14 @@ class WorstCaseCVaRData(TermData):
 
 @ModelComponentFactory.register("The worst-case conditional value at risk of a loss.")
 class WorstCaseCVaR(Declared):
-    """The largest CVaR of a loss over a moment set. Its value is `.expr`.
+    """The largest CVaR of a loss over a set. Its value is `.expr`.
 
     Args:
         *indexes: Index sets, as for any Pyomo component.
-        loss: An expression that is affine in the variables and affine in one set's `xi`, or a list of
-            them, meaning their maximum. `rule=` stands for it.
+        loss: An expression like the `cost` of a `WorstCaseExpectation`, or a list of them, meaning their
+            maximum. `rule=` stands for it.
         level: 0.95 averages the worst 5 % of outcomes. It may be a mutable Param.
+        recourse: The variables that are chosen after `xi` is seen, as for a `WorstCaseExpectation`.
     """
 
     _ComponentDataClass = WorstCaseCVaRData

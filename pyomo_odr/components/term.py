@@ -36,11 +36,14 @@ class TermData(PlainPickle, DeclaredData):
     """A worst case, over one moment set, of the largest of some bi-affine expressions."""
 
     _listed_as: ClassVar[str]  # the name of the Expression that holds them
-    _read_only = ("rule", "expr", "loss", "max_of", "min_of")
+    _read_only = ("rule", "expr", "loss", "max_of", "min_of", "cost", "reward", "recourse")
     _use_instead = "Use its .expr; in an AbstractModel, from inside a rule."
     _sign = 1.0  # -1 for a reward, which is the negated cost of its negated pieces
     _value: float | None = None
     _directions: Array | None = None
+    _recourse: tuple[Any, ...] = ()  # as `declared_recourse` returns it
+    _retired: tuple[Any, ...] = ()  # the second stage's constraints that a rewrite has deactivated
+    _rule: dict[str, Array] | None = None  # the last solve's decision rule, for more than two stages
     _previous: Any = None  # the last solve's "weights", "atoms" and "multipliers": the next one's start
 
     @property
@@ -55,6 +58,20 @@ class TermData(PlainPickle, DeclaredData):
     def _current_value(self) -> float:
         """What the last solve loaded. Before that, the worst case at the variables' values."""
         return self.worst_case().value if self._value is None else self._value
+
+    def respond(self, outcome: Any) -> float:
+        """Load the recourse variables' response to one outcome, and return the term's cost or reward there.
+
+        The outcome is a list in the order of `over`, a dict or a Series. The first stage keeps its values.
+        """
+        return _QUERIES["respond"](self, outcome)
+
+    def simulate(self, table: Any) -> Array:
+        """The cost, reward or loss at each row of a table of outcomes, at the first stage's current values.
+
+        For a chance or robust constraint it is the largest violation, which is at most 0 where all holds.
+        """
+        return _QUERIES["simulate"](self, table)
 
     def _refuse_algebra(self, *other: Any) -> NoReturn:
         raise InputError(f"{self._title} is a block, and no expression. {self._use_instead}")
@@ -119,7 +136,7 @@ class IndexedTerm:
     name: str
 
     def __getattr__(self, name: str) -> NoReturn:
-        if name in ("expr", "worst_case", "directions"):
+        if name in ("expr", "worst_case", "directions", "respond", "simulate"):
             raise AttributeError(
                 f"'{self.name}' is indexed. Choose a member first, as in {self.name}[i].{name}."
             )

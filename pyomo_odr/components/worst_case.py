@@ -21,10 +21,11 @@ _LEAST_WEIGHT = 1e-6  # a lighter atom can lie arbitrarily far out, and would se
 
 @dataclass(frozen=True, eq=False)
 class WorstCase:
-    """A term's exact value, and a distribution in its moment set that attains it.
+    """A distribution in a term's set, and the value that it attains.
 
-    Atom k belongs to piece k. For a CVaR or a chance constraint, atom 0 lies outside the tail and
-    atom k belongs to loss or row k − 1. An atom of weight 0 stands at the mean.
+    For one maximum that is the exact worst case, and atom k belongs to piece k. For a CVaR or a chance
+    constraint, atom 0 lies outside the tail and atom k belongs to loss or row k − 1. An atom of weight 0
+    stands at the mean. For a sum of maxima or a second stage, the worst case lies in [`lower`, `upper`].
     """
 
     value: float
@@ -33,6 +34,17 @@ class WorstCase:
     labels: tuple[Any, ...] = field(repr=False)  # of the m entries, in the order of the set's `over`
     mean: Array = field(repr=False)  # the set's own
     deviation: Array = field(repr=False)  # the set's own standard deviations
+    limit: float | None = field(default=None, repr=False)  # proven: no distribution is worse. None if exact
+
+    @property
+    def lower(self) -> float:
+        """At most the true worst case. For a cost it is `value`, and for a reward what is guaranteed."""
+        return self.value if self.limit is None else min(self.value, self.limit)
+
+    @property
+    def upper(self) -> float:
+        """At least the true worst case. For a cost it is what is guaranteed, and for a reward `value`."""
+        return self.value if self.limit is None else max(self.value, self.limit)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with one row an atom: its `weight`, then one column an entry of xi."""
@@ -64,7 +76,8 @@ class WorstCase:
                 ax.plot(entries, shifts[atom], ".", markersize=6 if len(entries) <= 200 else 2, label=label)
         _name_entries(ax, self.labels)
         ax.axhline(0, color="black", linewidth=0.8)
-        ax.set(ylabel="standard deviations from the mean", title=f"Worst case: {self.value:.6g}")
+        ends = dict.fromkeys(f"{end:.6g}" for end in (self.lower, self.upper))
+        ax.set(ylabel="standard deviations from the mean", title=f"Worst case: {' to '.join(ends)}")
 
         # The legend gets a band of its own, since the atoms can fill the whole picture.
         low, high = ax.get_ylim()

@@ -1,3 +1,3 @@
 """The dro.* transformations. Importing this package registers them."""
 
-from pyomo_odr.transforms import plugins  # noqa: F401
+from pyomo_odr.transforms import nominal, plugins  # noqa: F401

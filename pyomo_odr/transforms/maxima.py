@@ -1,0 +1,69 @@
+"""Write the convex maxima, minima and absolute values of an ordinary model as variables and rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.core.base import Block, Constraint, ConstraintList, Objective, VarList
+from pyomo.core.base.block import BlockData
+from pyomo.core.expr.numvalue import value
+from pyomo.core.expr.relational_expr import InequalityExpression
+from pyomo.core.expr.visitor import identify_mutable_parameters
+
+from pyomo_odr.bridge.trees import as_maximum, holds, is_extreme, summands, weighted_sum
+from pyomo_odr.components.guard import Guard
+
+
+def lift_maxima(model: BlockData, block: BlockData) -> list[Any]:
+    """Rewrite the model's active rows and objective in place, with new components on `block`.
+
+    A maximum that is not convex where it stands is left as it is, for a nonlinear solver. The result lists
+    the weights that hold mutable Params: the rewrite is right only while none of them changes its sign.
+    """
+    lifter = _Lifter(block)
+    for objective in list(model.component_data_objects(Objective, active=True, descend_into=Block)):
+        if holds(objective.expr, is_extreme):
+            objective.set_value(lifter.lifted(objective.expr, 1.0 if objective.is_minimizing() else -1.0))
+    for row in list(model.component_data_objects(Constraint, active=True, descend_into=Block)):
+        if isinstance(row, Guard) or not holds(row.expr, is_extreme):
+            continue
+        low, body, high = row.to_bounded_expression()
+        if (low is None) != (high is None):
+            row.set_value((low, lifter.lifted(body, 1.0 if low is None else -1.0), high))
+    lifter.write_rows()
+    return lifter.weights
+
+
+class _Lifter:
+    def __init__(self, block: BlockData) -> None:
+        self.block = block
+        self.weights: list[Any] = []
+        self._variables: dict[int, tuple[Any, Any]] = {}  # by the node's id: the node, and its variable
+        self._pending: list[tuple[Any, Any]] = []  # a variable, and a piece that it must exceed
+
+    def lifted(self, expression: Any, side: float) -> Any:
+        """The expression, where `side` times it is to be small."""
+        pairs = []
+        for weight, part in summands(expression):
+            if is_extreme(part):
+                sign, pieces = as_maximum(part)
+                if side * sign * value(weight) >= 0:
+                    if any(True for _ in identify_mutable_parameters(weight)):
+                        self.weights.append(side * sign * weight)
+                    weight, part = sign * weight, self._variable(part, sign, pieces)
+            pairs.append((weight, part))
+        return weighted_sum(pairs)
+
+    def _variable(self, node: Any, sign: float, pieces: list[Any]) -> Any:
+        if not self._variables:
+            self.block.maxima, self.block.above_pieces = VarList(), ConstraintList()
+        if id(node) not in self._variables:
+            variable, start = self.block.maxima.add(), value(node, exception=False)
+            variable.set_value(None if start is None else sign * start)
+            self._variables[id(node)] = node, variable
+            self._pending += [(variable, piece) for piece in pieces]
+        return self._variables[id(node)][1]
+
+    def write_rows(self) -> None:
+        for variable, piece in self._pending:  # which grows as we go
+            self.block.above_pieces.add(InequalityExpression((self.lifted(piece, 1.0), variable), False))
