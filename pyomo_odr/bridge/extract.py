@@ -145,7 +145,7 @@ class _Extractor:
             psd=tuple(cone.widened(width) for cone in psd),
             hessian=hessian,
             offset=float(cost.constant[0]),
-            start=_values(symbols.variables) if any(t._directions is not None for t in used) else None,
+            start=current_values(symbols.variables) if any(t._directions is not None for t in used) else None,
         )
         # Where such a term's constraint is slack, nothing presses the column of its first-stage maximum down.
         held = zip(used, problem.constrained_terms, strict=True) if reader.with_maxima else ()
@@ -299,7 +299,7 @@ def _split(found: Monomials) -> tuple[Monomials, Monomials, Monomials]:
     return linear[~has_term].joined(weights), squares.merged(), weights
 
 
-def _values(variables: list[VarData | None]) -> Array:
+def current_values(variables: list[VarData | None]) -> Array:
     given = [None if variable is None else variable.value for variable in variables]
     return np.nan_to_num(np.array(given, dtype=float), posinf=0.0, neginf=0.0)
 

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.core.base.block import Block
-from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.evaluate import evaluate
 from pyomo_odr.bridge.extract import Extraction
+from pyomo_odr.bridge.owners import term_rows
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Term
@@ -43,7 +45,7 @@ class Solution:
         pairs = zip(self.extraction.variables, self.point.tolist(), strict=True)
         return (pair for pair in pairs if pair[0] is not None)
 
-    def duals(self) -> dict[ConstraintData, float] | None:
+    def duals(self) -> dict[Any, float] | None:
         """How fast the objective grows with each constraint's bound, or None if the solve gave no duals."""
         extraction, duals = self.extraction, self.outcome.duals
         if duals is None:
@@ -57,7 +59,20 @@ class Solution:
             total -= np.bincount(origins.source[own], (origins.rate * dual)[own], len(total))
         total[extraction.without_dual] = np.nan
         pairs = zip(extraction.constraints, (extraction.sense * total + 0.0).tolist(), strict=True)
-        return {constraint: dual for constraint, dual in pairs if dual == dual}
+        found = {constraint: dual for constraint, dual in pairs if dual == dual}
+        for row, term in term_rows(extraction).items():
+            if term._constrains:
+                found[term] = 0.0 - extraction.sense * float(duals.inequalities[row])
+        return found
+
+    def reduced_costs(self) -> ComponentMap | None:
+        """How fast the objective grows with the bound that each variable lies on, or None."""
+        duals = self.outcome.duals
+        if duals is None or duals.reduced_costs is None:
+            return None
+        costs = (self.extraction.sense * duals.reduced_costs + 0.0).tolist()
+        pairs = zip(self.extraction.variables, costs, strict=True)
+        return ComponentMap(pair for pair in pairs if pair[0] is not None and not math.isnan(pair[1]))
 
     def load(self) -> None:
         """Load the variables and the terms."""

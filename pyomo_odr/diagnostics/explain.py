@@ -50,7 +50,7 @@ def explain_infeasibility(model: Any, **options: Any) -> Explanation:
         raise ODRError(f"The model was proven neither feasible nor infeasible. {report.outcome.message}")
 
     trial.deadline = started + SEARCH_SHARE * seconds
-    conflict, irreducible = shrink(trial, set(report.suspects))
+    conflict, irreducible = shrink(trial, {row.name for row in report.suspects})
     names = [each.name for each in conflict]
     ours = [each for each in conflict if each.owner.ctype is Block and hasattr(each.owner, "worst_case")]
     found = {each.name: _shortfall(new_trial, each.name, names) for each in ours[:MOST_SHORTFALLS]}

@@ -142,8 +142,7 @@ class ContribSolver(SolverBase):
         results.termination_condition = CONDITIONS[outcome.ending]
         results.solution_loader = Loader(model, report.solution)
         if report.solution is not None:
-            is_optimal = outcome.ending is Ending.OPTIMAL
-            results.solution_status = SolutionStatus.optimal if is_optimal else SolutionStatus.feasible
+            results.solution_status = _status(report)
             results.incumbent_objective = report.solution.objective
         elif outcome.ending is Ending.STALLED:
             results.termination_condition = TerminationCondition.error
@@ -160,6 +159,12 @@ class ContribSolver(SolverBase):
         for name, value in extra.items():
             results.extra_info.add(name, ConfigValue()).set_value(value)
         return results
+
+
+def _status(report: Report) -> SolutionStatus:
+    if report.broken:
+        return SolutionStatus.infeasible
+    return SolutionStatus.optimal if report.outcome.ending is Ending.OPTIMAL else SolutionStatus.feasible
 
 
 class ContribAdmm(ContribSolver):

@@ -103,7 +103,7 @@ OPTIONS = {
     "rho": Option(None, _penalty, "ADMM's penalty, a positive number"),
     "mip_solver": Option("highs", lambda given: given, "a MILP solver that Pyomo has, or its name"),
     "threads": Option(None, _threads, "a whole number, at least 0"),
-    "warmstart": Option(True, Bool, "True or False"),
+    "warmstart": Option(None, Bool, "True or False"),
     "suffixes": Option((), _patterns, "a list of names, such as ['dual', 'rc']"),
     "logfile": Option(None, os.fspath, "the path of a file"),
     "verbose": Option(False, Bool, "True or False"),
@@ -168,7 +168,7 @@ def layers_of(keywords: Mapping[str, Any]) -> list[Mapping[str, Any]]:
 
 def core_options(settings: Mapping[str, Any]) -> Options:
     get_backend(settings["backend"])  # so that a wrong name is refused before any work
-    shared = ("backend", "backend_options", "rel_gap", "abs_gap", "method", "rho")
+    shared = ("backend", "backend_options", "rel_gap", "abs_gap", "method", "rho", "threads", "verbose")
     limits = ("time_limit", "max_iterations", "memory_limit")
     milp = milp_solver(settings["mip_solver"])
     return Options(**{name: settings[name] for name in shared + limits}, milp=milp)

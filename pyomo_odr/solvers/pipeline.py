@@ -8,27 +8,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from pyomo_odr.bridge.extract import Extraction, extract
+from pyomo_odr.bridge.extract import Extraction, current_values, extract
 from pyomo_odr.bridge.load import Solution
+from pyomo_odr.bridge.owners import certificate_weights, inequality_owners
 from pyomo_odr.core.outcome import Ending, Outcome
+from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.solve import solve_as_written, solve_declared
 from pyomo_odr.errors import InputError
 from pyomo_odr.solvers.log import Log, open_log
+from pyomo_odr.solvers.messages import message
 from pyomo_odr.solvers.options import core_options
 from pyomo_odr.solvers.report import Report, Summary
-
-MESSAGES = {
-    Ending.OPTIMAL: "The gap closed.",
-    Ending.SETTLED: "The approximation is solved, but the bounds on the declared problem have not met.",
-    Ending.INFEASIBLE: "No point meets every constraint.",
-    Ending.UNBOUNDED: "The objective improves without limit.",
-    Ending.TIME_LIMIT: "The time ran out.",
-    Ending.ITERATION_LIMIT: "The iterations ran out.",
-    Ending.INTERRUPTED: "The solve was interrupted.",
-    Ending.STALLED: "The gap would not close further.",
-    Ending.NO_BOUND: "The approximation has no solution, which says nothing of the declared problem.",
-}
 
 
 def run(solver: str, model: Any, settings: Mapping[str, Any]) -> Report:
@@ -36,8 +27,7 @@ def run(solver: str, model: Any, settings: Mapping[str, Any]) -> Report:
     started = time.perf_counter()
     with open_log(settings) as log:
         report = _solve(solver, model, settings, log, started)
-        message = report.outcome.message or MESSAGES[report.outcome.ending]
-        outcome = replace(report.outcome, message=message)
+        outcome = replace(report.outcome, message=message(report))
         report = replace(report, outcome=outcome, seconds=time.perf_counter() - started)
         log.finish(report)
     if settings["report_timing"]:
@@ -59,11 +49,28 @@ def _solve(solver: str, model: Any, settings: Mapping[str, Any], log: Log, start
             outcome = Outcome(Ending.INFEASIBLE, math.inf, math.inf, message=extraction.contradiction)
         else:
             solve = solve_declared if solver == "odr_admm" else solve_as_written
-            outcome = solve(extraction.problem, options, started)
+            outcome = solve(_with_start(extraction, settings["warmstart"]), options, started)
     except KeyboardInterrupt:  # before the algorithms began, since they catch it themselves
         return Report(Outcome(Ending.INTERRUPTED), summary)
     solution = None if outcome.point is None else Solution(extraction, outcome, options)
-    return Report(outcome, summary, solution, reading_seconds=reading)
+    report = Report(outcome, summary, solution, reading_seconds=reading)
+    if outcome.broken:
+        owners = dict.fromkeys(inequality_owners(extraction, outcome.broken))
+        return replace(report, broken=tuple(owner.name for owner in owners if owner is not None))
+    if outcome.ending is Ending.INFEASIBLE and outcome.duals is not None:
+        return replace(report, suspects=certificate_weights(extraction, outcome.duals))
+    return report
+
+
+def _with_start(extraction: Extraction, warmstart: bool | None) -> Problem:
+    """Unless told otherwise, a solve starts from the last one."""
+    problem = extraction.problem
+    if warmstart is None:
+        return problem
+    if warmstart:
+        return replace(problem, start=current_values(extraction.variables))
+    terms = (term if term.form else replace(term, basis=None, previous=None) for term in problem.terms)
+    return replace(problem, terms=tuple(terms), start=None)
 
 
 def _check_fit(solver: str, extraction: Extraction, options: Options) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from pyomo.core.base.objective import ObjectiveData
@@ -64,7 +64,7 @@ class Report:
     summary: Summary | None = None  # None if Ctrl-C came while the model was read
     solution: Loadable | None = None
     broken: tuple[str, ...] = ()  # the constraints that the solution breaks as they are declared
-    suspects: tuple[str, ...] = ()  # the constraints that the certificate of infeasibility weighs
+    suspects: Mapping[Any, float] = field(default_factory=dict)  # their weights in a proof of infeasibility
     reading_seconds: float = 0.0
     seconds: float = 0.0
 

@@ -1,5 +1,6 @@
 """No other solver or writer answers a model that holds one of our components."""
 
+import contextlib
 import importlib
 import operator
 
@@ -121,8 +122,9 @@ def test_without_our_components_the_model_is_ordinary(remove):
 @pytest.mark.parametrize("kind", ["lp", "nl", "mps", "gams"])
 def test_writers_refuse_without_our_entries_in_pyomos_tables(kind, name, tmp_path, monkeypatch):
     for module, path, _ in HANDLERS:
-        table = operator.attrgetter(path)(importlib.import_module(module))
-        for node in SolveWith_odr_admm, GuardOf_odr_admm:
-            monkeypatch.delitem(table, node)
+        with contextlib.suppress(AttributeError):  # an older Pyomo lacks some
+            table = operator.attrgetter(path)(importlib.import_module(module))
+            monkeypatch.delitem(table, SolveWith_odr_admm)
+            monkeypatch.delitem(table, GuardOf_odr_admm)
     with pytest.raises(Exception, match="odr_admm"):
         declare(name).write(str(tmp_path / "model"), format=kind)

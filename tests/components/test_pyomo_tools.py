@@ -11,6 +11,7 @@ from pyomo.gdp import Disjunction
 from pyomo.util.check_units import assert_units_consistent
 from pyomo.util.infeasible import find_infeasible_constraints, log_infeasible_constraints
 from pyomo.util.model_size import build_model_size_report
+from pyomo.version import version_info
 
 import pyomo_odr as odr
 from tests.support.portfolio import BOUNDS, EXAMPLE_1, FUELS, cvar, fuel_mix, least_cvar, shares, solved
@@ -158,6 +159,7 @@ def test_hull_works_beside_a_term():
     assert solved(model).problem.upper_bound == pytest.approx(cvar(np.array([1, 0, 0])), rel=1e-4)
 
 
+@pytest.mark.skipif(version_info < (6, 11), reason="An older gdp.hull leaves the refusal to the solver.")
 @pytest.mark.parametrize("start", [None, 0.3])
 def test_hull_of_a_term_names_the_way_out(start):
     model = least_cvar()

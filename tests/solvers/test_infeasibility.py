@@ -141,3 +141,14 @@ def test_a_feasible_model_names_nothing_and_an_undecided_one_raises():
         odr.explain_infeasibility(stock(150), time_limit=0)
     with pytest.raises(odr.ODRError, match="abstract"):
         odr.explain_infeasibility(pyo.AbstractModel())
+
+
+def test_the_message_names_the_rows_that_the_certificate_weighs():
+    model = capped()
+    model.order.deactivate()
+    model.y = pyo.Var()
+    model.aside = pyo.Constraint(expr=1e6 * model.y <= 1e9)
+    message = pyo.SolverFactory("odr_admm").solve(model).solver.message
+    assert "'cap' (20 rows" in message and "'budget'" in message and "aside" not in message
+    assert "explain_infeasibility" in message
+    assert "'service'" in pyo.SolverFactory("odr_admm").solve(stock(150)).solver.message

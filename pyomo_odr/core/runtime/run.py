@@ -31,6 +31,8 @@ class Options:
     memory_limit: float | None = None
     method: str = "auto"  # or "subspace", "admm"
     rho: float | None = None
+    threads: int | None = None  # the most that a back end may use
+    verbose: bool = False  # whether the back ends print their own logs
     milp: Callable[..., Any] | None = None  # None means HiGHS
     on_progress: Callable[[Progress], None] | None = None
     methods: Sequence[Any] = ()  # those that the loop may use; none stands for the whole table
@@ -117,7 +119,13 @@ class Run:
     ) -> ConicSolution:
         """Solve, and try again with care after a failure. Only the status OPTIMAL proves a bound."""
         self.require_memory(program.size, "a subproblem", "Raise memory_limit, or use backend='scs'.")
-        settings = Settings(tolerance, warm_start=warm_start, options=self.options.backend_options)
+        settings = Settings(
+            tolerance,
+            verbose=self.options.verbose,
+            warm_start=warm_start,
+            options=self.options.backend_options,
+            threads=self.options.threads,
+        )
         attempts = [settings]
         if retry:
             attempts.append(replace(settings, careful=True, warm_start=None))
