@@ -210,7 +210,7 @@ class MomentSet(PlainPickle, Declared):
 
     Args:
         over: The labels of ξ, as a Set or an iterable. By default those of `mean`, or else `range(m)`.
-        mean: μ, as a list, array, dict, Series or indexed Param.
+        mean: μ, as a list, array, dict, Series, indexed Param, or table of one row or one column.
         covariance: Σ, as nested lists, an array, a sparse matrix, a dict keyed by pairs, a DataFrame, an
             indexed Param or a `FactorCovariance`. It may be singular.
         gamma1: How far the true mean may lie from μ. The default, 0, trusts μ.
@@ -237,9 +237,10 @@ class MomentSet(PlainPickle, Declared):
             data: A DataFrame, an array or a dict of columns. Rows are observations.
             confidence: Calibrates both gammas by bootstrap, so that the set holds the true distribution with
                 about this probability.
-            estimator: Anything with scikit-learn's `fit(X).covariance_`. The default is the sample
-                covariance, over n − 1.
-            missing: "raise" refuses empty cells, and "drop" leaves out the rows that have any.
+            estimator: Anything with scikit-learn's `fit(X).covariance_`. Its `location_`, if it has one, is
+                the mean. The default is the sample covariance, over n − 1.
+            missing: "raise" refuses empty cells, "drop" leaves out the rows that have any, and "estimate"
+                uses every value that there is, by maximum likelihood.
             seed: For the bootstrap.
             **keywords: Those of `MomentSet`. A `mean` or `covariance` replaces the estimate.
         """

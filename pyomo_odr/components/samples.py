@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,8 @@ from pyomo_odr.components.base import is_function
 from pyomo_odr.components.covariance_input import FactorCovariance, SampleCovariance
 from pyomo_odr.components.moment_data import MomentData
 from pyomo_odr.data import estimation
-from pyomo_odr.data.labels import Labels
+from pyomo_odr.data.histories import estimate_with_gaps
+from pyomo_odr.data.labels import Labels, listed
 from pyomo_odr.data.reader import Reader
 from pyomo_odr.data.samples import read_samples
 from pyomo_odr.errors import InputError
@@ -40,18 +42,17 @@ class Sampling:
         given = {name: argument for name, argument in self.arguments.items() if argument is not None}
         data, over, missing = given.pop("data", None), given.pop("over", None), given.pop("missing", None)
         confidence, seed = given.pop("confidence", None), given.pop("seed", None)
-        self._check_estimator(title, given)
-        if missing not in ("raise", "drop"):
-            raise InputError(f"{title}: missing is {missing!r}. Give 'raise' or 'drop'.")
+        self._check_estimator(title, given, missing)
         if confidence is not None:
             confidence = _checked_confidence(Reader(title, "confidence", Labels(())), confidence, given)
             _check_seed(title, seed)
         stated = list(given)
-        labels, samples = read_samples(title, data, over, missing)
+        labels, samples = read_samples(
+            title, data, over, missing, fewest=2, can_estimate=self.estimator is None
+        )
         try:
-            given.setdefault("mean", estimation.sample_mean(samples))
-            if "covariance" not in given:
-                given["covariance"] = self._covariance(samples)
+            mean, covariance = self._moments(title, labels, samples)
+            given = {"mean": mean, "covariance": covariance, **given}
             if confidence is not None:
                 gammas = estimation.calibrate(samples, confidence, self.estimator, seed)
                 given["gamma1"], given["gamma2"] = gammas
@@ -61,14 +62,16 @@ class Sampling:
             MomentData(labels).changed(title, {name: self.arguments[name] for name in stated})
         return Labels(labels.names), given
 
-    def _covariance(self, samples: Array) -> Any:
+    def _moments(self, title: str, labels: Labels, samples: Array) -> tuple[Array, Any]:
         if self.estimator is not None:
-            return estimation.estimate_covariance(samples, self.estimator)
+            return estimation.fit(samples, self.estimator)
+        if np.isnan(samples).any():
+            return _moments_with_gaps(title, labels, samples)
         if samples.shape[1] > max(len(samples), _WIDEST_DENSE):
-            return FactorCovariance(estimation.sample_loadings(samples), 0.0)
-        return SampleCovariance(samples)
+            return estimation.sample_mean(samples), FactorCovariance(estimation.sample_loadings(samples), 0.0)
+        return estimation.sample_mean(samples), SampleCovariance(samples)
 
-    def _check_estimator(self, title: str, given: dict[str, Any]) -> None:
+    def _check_estimator(self, title: str, given: dict[str, Any], missing: Any) -> None:
         if self.estimator is None:
             return
         if isinstance(self.estimator, type) or not hasattr(self.estimator, "fit"):
@@ -78,6 +81,30 @@ class Sampling:
             )
         if "covariance" in given:
             raise InputError(f"{title} got both estimator= and covariance=. Give one.")
+        if isinstance(missing, str) and missing == "estimate":
+            raise InputError(
+                f'{title} got both estimator= and missing="estimate", but an estimator needs complete rows. '
+                'Leave it out, or pass missing="drop".'
+            )
+
+
+def _moments_with_gaps(title: str, labels: Labels, samples: Array) -> tuple[Array, Array]:
+    found = estimate_with_gaps(samples)
+    if found.shrunk:
+        fewest = np.count_nonzero(~np.isnan(samples[:, found.shrunk]), axis=0).min()
+        warnings.warn(
+            f"{title}: the history of {listed(labels.names[at] for at in found.shrunk)} is too short for "
+            f"this many columns (as few as {fewest} values). Its moments are rough, and its correlations "
+            "were shrunk towards 0, which can understate risk. Remove such columns, or widen the gammas.",
+            stacklevel=2,
+        )
+    if not found.converged:
+        warnings.warn(
+            f"{title}: the estimate from incomplete rows did not settle, as some columns share too few rows. "
+            "Remove the columns with the most empty cells.",
+            stacklevel=2,
+        )
+    return found.mean, found.covariance
 
 
 def _checked_confidence(reader: Reader, confidence: Any, given: dict[str, Any]) -> float:

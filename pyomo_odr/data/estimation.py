@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.covariance import DenseCovariance
+from pyomo_odr.data.histories import estimate_with_gaps
 from pyomo_odr.errors import InputError
 
 HIGHEST_CONFIDENCE = 0.999  # beyond it, the bootstrap would need too many resamples
@@ -37,16 +38,32 @@ def factor_samples(samples: Array) -> DenseCovariance:
 
 
 def estimate_covariance(samples: Array, estimator: Any = None) -> Array:
-    """The sample covariance, or that of a copy of `estimator`: the user's own is left unfitted."""
-    if estimator is None:
-        return factor_samples(samples).matrix
-    fitted = copy.deepcopy(estimator).fit(samples.copy())
+    """The sample covariance, or that of `estimator`."""
+    return factor_samples(samples).matrix if estimator is None else fit(samples, estimator)[1]
+
+
+def fit(samples: Array, estimator: Any) -> tuple[Array, Array]:
+    """The mean and covariance from a copy of `estimator`: the user's own is left unfitted."""
+    unfitted = copy.deepcopy(estimator)
+    if type(unfitted).__module__.startswith("sklearn.") and hasattr(unfitted, "store_precision"):
+        unfitted.store_precision = False  # inverting the matrix takes longer than estimating it
+    fitted = unfitted.fit(samples.copy())
     if not hasattr(fitted, "covariance_"):
         raise InputError(
             f"estimator {type(estimator).__name__} has no fit(X).covariance_. Give a covariance estimator, "
             "such as sklearn.covariance.LedoitWolf()."
         )
-    return fitted.covariance_
+    mean, location = sample_mean(samples), getattr(fitted, "location_", None)
+    # With assume_centered, location_ is a row of zeros and estimates nothing.
+    if location is None or getattr(fitted, "assume_centered", False):
+        return mean, fitted.covariance_
+    location = np.ravel(location).astype(float)
+    if location.shape != mean.shape:
+        raise InputError(
+            f"estimator {type(estimator).__name__} gave a location_ of {len(location)} numbers for "
+            f"{len(mean)} columns. Give an estimator whose location_ has one for each, or that has none."
+        )
+    return np.where(np.ptp(samples, axis=0) > 0, location, mean), fitted.covariance_
 
 
 def calibrate(samples: Array, confidence: float, estimator: Any = None, seed: Any = 0) -> tuple[float, float]:
@@ -56,14 +73,19 @@ def calibrate(samples: Array, confidence: float, estimator: Any = None, seed: An
     that set holds the samples' own distribution. Both are then cut at one common quantile: the lowest at
     which a share `confidence` of the resamples meets the two together.
     """
-    count, truth = len(samples), factor_samples(samples)
+    count, gaps = len(samples), np.isnan(samples)
+    if gaps.any():
+        whole = estimate_with_gaps(samples)
+        mean, truth = whole.mean, DenseCovariance(whole.covariance)
+    else:
+        mean, truth = sample_mean(samples), factor_samples(samples)
     if truth.rank == 0:
         return 0.0, 1.0
-    _require_rows(count, truth.rank, truth.size)
+    _require_rows(count - int(gaps.sum(axis=0).max()), truth.rank, truth.size)
 
-    mean, shrink = sample_mean(samples), math.sqrt((count - 1) / count)  # the truth's covariance is over n
+    shrink = math.sqrt((count - 1) / count)  # the truth's covariance is over n
     batches = _resampled_rows(samples, max(1000, round(20 / (1 - confidence))), seed)
-    if estimator is None:
+    if estimator is None and not gaps.any():
         whitened = np.ascontiguousarray(truth.whiten((samples - mean).T).T) / shrink
         needed = np.vstack([_least_gammas_of_batch(whitened[batch]) for batch in batches])
     else:
@@ -104,8 +126,14 @@ def _resampled_rows(samples: Array, draws: int, seed: Any) -> Iterator[NDArray[n
 
 def _least_gammas(resample: Array, estimator: Any, mean: Array, spread: Array) -> tuple[float, float]:
     """Those with which the resample's set holds a distribution of this mean and covariance spread·spreadᵀ."""
-    covariance = DenseCovariance(estimate_covariance(resample, estimator))
-    moments = np.column_stack([mean - sample_mean(resample), spread])
+    if estimator is not None:
+        centre, matrix = fit(resample, estimator)
+    elif np.count_nonzero(~np.isnan(resample), axis=0).min() > 1:
+        found = estimate_with_gaps(resample, tolerance=1e-3)  # far below the bootstrap's own noise
+        centre, matrix = found.mean, found.covariance
+    else:
+        return math.inf, math.inf
+    covariance, moments = DenseCovariance(matrix), np.column_stack([mean - centre, spread])
     whitened = covariance.whiten(moments)
     if covariance.rank < covariance.size:
         outside = np.linalg.norm(covariance.colour(whitened) - moments, axis=1)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence, ValuesView
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence, ValuesView
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.set import SetData
 from pyomo.core.expr.numvalue import NumericValue
@@ -96,13 +97,41 @@ def read_labels(title: str, over: Any, source: str = "over") -> Labels:
 
 
 def labels_from_mean(title: str, mean: Any) -> Labels:
-    labels: Iterable[Any] | None = labels_of(mean.to_pandas() if is_xarray(mean) else mean)
+    mean = squeezed(mean.to_pandas() if is_xarray(mean) else mean)
+    if is_pandas(mean, "DataFrame"):
+        mean = mean.to_numpy()
+    labels: Iterable[Any] | None = labels_of(mean)
     if labels is None:
         shape = as_array(mean).shape
         if len(shape) > 1:
             raise InputError(f"{title}: mean has shape {shape}. Give a vector, with one number an entry.")
         labels = range(shape[0] if shape else 1)
     return read_labels(title, labels, "mean")
+
+
+def squeezed(data: Any, known: Container[Label] = ()) -> Any:
+    """A table of one row or one column as a vector, with its labels. Other data is left as it is."""
+    if is_pandas(data, "DataFrame"):
+        if data.shape == (1, 1):  # either label could be the entry's
+            row, column = plain_label(data.index[0]), plain_label(data.columns[0])
+            by_row = column not in known and (row in known or (column in (0, "mean") and row != 0))
+            return data.iloc[:, 0] if by_row else data.iloc[0]
+        return data.squeeze()
+    if isinstance(data, Mapping):  # a frame as a dict of dicts
+        inner = [labels_of(item) if isinstance(item, Mapping) else None for item in data.values()]
+        if len(inner) == 1 and inner[0] and next(iter(data)) not in known:
+            return next(iter(data.values()))
+        if inner and all(keys == inner[0] and len(keys or ()) == 1 for keys in inner):
+            return {label: next(iter(item.values())) for label, item in data.items()}
+    elif sp.issparse(data) and 1 in data.shape:
+        return data.toarray().ravel()
+    elif isinstance(data, list | tuple) and len(data) == 1 and labels_of(data[0]) is not None:
+        return data[0]
+    elif isinstance(data, np.ndarray | list | tuple):
+        table = as_array(data)
+        if table.ndim == 2 and 1 in table.shape:
+            return table.ravel()
+    return data
 
 
 def is_scalar(data: Any) -> bool:

@@ -28,6 +28,7 @@ from pyomo_odr.data.labels import (
     object_array,
     parts_of,
     plain_label,
+    squeezed,
 )
 from pyomo_odr.errors import InputError
 
@@ -161,9 +162,9 @@ class Reader:
 
     def vector(self, data: Any, blank: float | None = None, broadcast: bool = False) -> Array:
         """One number for each label. With `broadcast`, a scalar stands for all of them."""
-        data = self.keyed(data)
+        data = squeezed(self.keyed(data), self.labels.positions)
         if is_pandas(data, "DataFrame"):
-            self.refuse("is a DataFrame. Give one of its columns or rows.")
+            self.refuse(f"is a DataFrame of shape {data.shape}. Give one of its columns or rows.")
         if is_pandas(data, "Series"):
             data = data.to_numpy()[self.order(data.index)]
         elif isinstance(data, Mapping):

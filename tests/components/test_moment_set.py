@@ -153,7 +153,7 @@ def changed(array, at, value):
         ({"mean": [1, 2]}, r"mean has shape \(2,\)"),
         ({"mean": 1}, r"mean has shape \(\)"),
         ({"mean": {1.0, 2.0, 3.0}}, "mean has shape"),
-        ({"mean": SERIES.to_frame()}, "mean is a DataFrame"),
+        ({"mean": pd.concat([SERIES, SERIES], axis=1)}, "mean is a DataFrame"),
         ({"mean": SERIES[:2]}, "missing the label 'coal'"),
         ({"mean": {**SERIES, "wind": 4}}, "extra label 'wind'"),
         ({"mean": pd.Series(MEAN)}, "missing the label 'oil'.*extra label 0"),

@@ -87,7 +87,8 @@ def test_a_very_wide_table_is_its_own_factor():
 
 @pytest.mark.parametrize("data", [GAPS, GAPS.astype("Float64"), GAPS.to_numpy()])
 def test_dropping_rows_with_empty_cells(data):
-    np.testing.assert_allclose(estimate(data, missing="drop").covariance, TABLE.drop(7).cov())
+    with pytest.warns(UserWarning, match="loses 1 of 40 rows"):
+        np.testing.assert_allclose(estimate(data, missing="drop").covariance, TABLE.drop(7).cov())
 
 
 @pytest.mark.parametrize("kind", [LedoitWolf, OAS])
@@ -128,8 +129,7 @@ def test_confidence_is_seeded():
         ),
         (TABLE.assign(trial=range(1, 41)), {}, "'trial' holds row numbers"),
         (TABLE.assign(site="north"), {}, "'site' holds the text 'north'"),
-        (TABLE.astype({"gas": str}), {}, "'gas' holds the text.*to_numeric"),
-        ([[1, 2], [3, "4"]], {}, "column 1 holds the text '4'"),
+        ([[1, 2], [3, "four"]], {}, "column 1 holds the text 'four'"),
         (TABLE.iloc[:, [0, 1, 1]], {}, "duplicate label 'gas'"),
         (TABLE, {"over": NAMES[:2]}, "extra column 'coal'"),
         (TABLE, {"over": [*NAMES, "wind"]}, "missing the column 'wind'"),
