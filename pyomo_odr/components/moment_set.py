@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pyomo.core import ModelComponentFactory, Reals, Set, Var
+from pyomo.core import ModelComponentFactory, Param, Reals, Set, Var
 from pyomo.core.base.set import SetData
 
 from pyomo_odr.backends.program import Array
@@ -56,7 +56,7 @@ class MomentSetData(PlainPickle, DeclaredData):
         self._numbers = MomentData(labels)
         lengths = {len(label) if isinstance(label, tuple) else 1 for label in labels.names}
         self.over = Set(initialize=list(labels.names), dimen=lengths.pop() if len(lengths) == 1 else None)
-        self.xi = Var(self.over)
+        self.xi = Var(self.over, units=mean.get_units() if isinstance(mean, Param) else None)
         self.support = SupportRows()
         self._adopt(numbers)
 

@@ -141,6 +141,7 @@ def test_mosek_itself_finds_the_solution_feasible_and_optimal(quadratic, monkeyp
 
 @pytest.mark.parametrize("name", ["cvxpy:CLARABEL", "cvxpy:SCS"])
 def test_cvxpy_passes_on_the_certificate_of_infeasibility(name):
+    pytest.importorskip("cvxpy", "1.9")  # 1.7 keeps it to itself
     crossed = program([1], [1, -1], [-2, 1], zero=1, nonnegative=1)
     first, second = get_backend(name).adapter.solve(crossed, Settings()).dual
     assert first > 0 and second == pytest.approx(first)

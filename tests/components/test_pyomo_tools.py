@@ -100,6 +100,19 @@ def test_a_term_has_the_units_of_its_pieces():
             assert_units_consistent(wrong)
 
 
+def test_xi_has_the_units_of_a_mean_that_is_a_param():
+    model = pyo.ConcreteModel()
+    model.order = pyo.Var(units=pyo.units.kg)
+    model.usual = pyo.Param(["tea"], initialize=100, units=pyo.units.kg)
+    model.demand = odr.MomentSet(mean=model.usual, covariance=[[400]])
+    model.enough = odr.ChanceConstraint(
+        expr=model.demand.xi["tea"] + 5 * pyo.units.kg <= model.order, probability=0.9
+    )
+    model.objective = pyo.Objective(expr=model.order)
+    assert_units_consistent(model)
+    assert solved(model).problem.upper_bound == pytest.approx(105 + 20 * 3, rel=1e-4)
+
+
 @pytest.mark.parametrize("rename", [True, False])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_scaled_model_has_the_same_solution(rename, sign):
