@@ -22,7 +22,7 @@ Texts = dict[int, Written]  # a column's numbers that are held as text, by row
 
 def read_cells(table: Table, reader: Reader) -> Array:
     """A row for each observation, with NaN for an empty cell or a placeholder."""
-    values = np.empty((len(table.rows), len(table.columns)))
+    values = np.empty((len(table.rows), len(table.columns)), order="F")
     texts: dict[int, Texts] = {}
     for at in range(len(table.columns)):
         values[:, at], found = _read_column(table, at, reader)

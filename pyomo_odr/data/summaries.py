@@ -47,10 +47,12 @@ def find_summary_rows(table: Table, values: Array) -> dict[int, str]:
             found = _by_label(table, numbers, rows)
             for search in (_subtotals, _at_the_ends, _anywhere):
                 rows = rows[~np.isin(rows, list(found))]
-                if len(rows) > _FEWEST and not _is_trend(numbers[rows]):
-                    found |= {int(rows[at]): kind for at, kind in search(numbers[rows])}
-            if not found and len(rows) > 10 and not _is_trend(numbers[rows]):
-                kind, chance = _match(numbers[rows[-1]], numbers[rows[:-1]])
+                rest = np.asfortranarray(numbers[rows])  # sums down a long column are then much faster
+                if len(rows) <= _FEWEST or _is_trend(rest):
+                    break
+                found |= {int(rows[at]): kind for at, kind in search(rest)}
+            else:
+                kind, chance = _match(rest[-1], rest[:-1]) if not found and len(rows) > 10 else ("", 1.0)
                 if kind == _SUM and chance < _DOUBTFUL:
                     _doubt(table, rows[-1], kind)
     if list(found.values()) == [_MEAN] and _is_ordinary(table, *found):

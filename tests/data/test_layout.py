@@ -89,6 +89,12 @@ def test_a_total_below_a_trend():
         assert_reads_as(np.r_[trend, [trend.sum(axis=0)]], trend)
 
 
+def test_a_last_row_that_may_be_a_total_stays():
+    table = np.array([3, 5, 4, 6, 2, 5, 7, 3, 4, 6, 5, 50])[:, None]
+    with pytest.warns(UserWarning, match=r"row 11 holds the sum of other rows\. Remove it unless"):
+        assert_reads_as(table, table)
+
+
 def test_a_row_that_may_be_a_filled_gap_stays():
     table = np.r_[SALES, [SALES.mean()]]
     with pytest.warns(UserWarning, match="row 48 holds the mean"):
