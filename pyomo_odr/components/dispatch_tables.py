@@ -10,6 +10,8 @@ import functools
 import importlib
 from typing import Any, NoReturn
 
+from pyomo.core.expr import numeric_expr as nodes
+
 from pyomo_odr.components.guard import GuardOf_odr_admm, OpaqueNode, SolveWith_odr_admm, refuse_other_solver
 from pyomo_odr.errors import ODRError
 
@@ -30,12 +32,16 @@ def _refuse_in_hull(node: OpaqueNode) -> NoReturn:
     )
 
 
-def _units(visitor: Any, node: OpaqueNode, children: Any) -> Any:
-    """A term has the units of its pieces, which must agree. A piece that is 0 fits any."""
-    pieces = [piece.expr for piece in node.block._listed.values()] if type(node) is SolveWith_odr_admm else []
+def _units(visitor: Any, node: Any, children: Any) -> Any:
+    """A term or a maximum has the units of its pieces, which must agree. A piece that is 0 fits any."""
+    pieces = [] if type(node) is GuardOf_odr_admm else node.args
+    if type(node) is SolveWith_odr_admm:
+        pieces = [piece.expr for piece in node.block._listed.values()]
     return type(visitor)(visitor._pyomo_units_container).walk_expression(sum(pieces))
 
 
+# What `odr.maximum` and `odr.minimum` return. Pyomo has no rule for their units.
+EXTREMES = (nodes.MaxExpression, nodes.MinExpression, nodes.NPV_MaxExpression, nodes.NPV_MinExpression)
 HANDLERS = (
     ("pyomo.repn.linear", "LinearRepnVisitor.exit_node_dispatcher", _refuse_in_visitor),
     ("pyomo.repn.quadratic", "QuadraticRepnVisitor.exit_node_dispatcher", _refuse_in_visitor),
@@ -52,4 +58,5 @@ def register() -> None:
             table: Any = functools.reduce(getattr, path.split("."), importlib.import_module(module))
         except (ImportError, AttributeError):
             continue
-        table[SolveWith_odr_admm] = table[GuardOf_odr_admm] = handler
+        for node in (SolveWith_odr_admm, GuardOf_odr_admm, *(EXTREMES if handler is _units else ())):
+            table.setdefault(node, handler)

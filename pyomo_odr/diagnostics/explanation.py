@@ -77,10 +77,11 @@ class Explanation:
             lines.append(f"They hold variables that are fixed: {_listed(self._fixed)}.")
         if self._integers:
             lines.append("They could all hold if the integer variables took fractional values.")
-        if self.violation is not None:
+        if self.violation is not None and self._others:
             lines.append(f"They must be loosened by {self.violation:.6g} in total.")
-        if self._others:
             lines.append("The model has another conflict too, which that would not resolve.")
+        elif self.violation is not None:
+            lines.append(f"Loosening them by {self.violation:.6g} in total makes the model feasible.")
         lines += [f"'{name}' {shortfall}" for name, shortfall in self.shortfalls.items()]
         if self.feasible_at_mean:
             lines.append("The model is feasible at the mean, so the uncertainty causes the conflict.")

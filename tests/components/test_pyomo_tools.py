@@ -100,6 +100,16 @@ def test_a_term_has_the_units_of_its_pieces():
             assert_units_consistent(wrong)
 
 
+def test_a_maximum_has_the_units_of_its_arguments():
+    model = with_units(pyo.units.kg, pyo.units.kg)
+    model.excess = odr.WorstCaseExpectation(
+        cost=odr.maximum(0, model.order - model.demand.xi[0] * pyo.units.kg)
+    )
+    assert str(pyo.units.get_units(model.excess.expr)) == "kg"
+    with pytest.raises(UnitsError):
+        assert_units_consistent(odr.minimum(model.order, 2 * pyo.units.m))
+
+
 def test_xi_has_the_units_of_a_mean_that_is_a_param():
     model = pyo.ConcreteModel()
     model.order = pyo.Var(units=pyo.units.kg)
