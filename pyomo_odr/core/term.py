@@ -173,7 +173,7 @@ class Term:
     previous: TermOutcome | None = None  # the last solve's, in the user's units: a warm start
     valued: bool = True  # whether anyone can ask for its value, as no one can of a chance constraint
     dimension: int | None = None  # a reduced form's r; principal components fill up a narrower basis
-    given_shares: Array | None = None  # of pieces that came from a CVaR
+    given_shares: Array | None = None  # where more is known than the tail
     unit: float = 1.0  # the user's value of the term moves by this much with each unit of its column
 
     def write(self, builder: Builder, columns: Indices, semidefinite: bool = True) -> Written:

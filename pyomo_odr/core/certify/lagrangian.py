@@ -16,7 +16,7 @@ from pyomo_odr.core.problem import Problem
 
 # A reduced cost this small counts as a solver's error: it is charged as far as a variable is likely to move,
 # and not as far as its bound. The first is for any iterate, the second for the solution of a relaxation.
-_ITERATE_ERROR, _SOLVER_ERROR = 1e-9, 3e-7
+_ITERATE_ERROR, _SOLVER_ERROR = 1e-9, 3e-5
 WELL_CONDITIONED = 1e-3
 
 

@@ -77,6 +77,7 @@ class Scaling(Reduction):
                     term,
                     loss=term.loss.mapped(lambda rows: rows.scaled(1.0, columns)).rescaled(f, 0.0),
                     unit=term.unit / f,
+                    given_shares=_shares(term, f) if term.loss.complete else None,
                 )
                 for term, f in zip(problem.terms, terms, strict=True)
             ),
@@ -111,6 +112,13 @@ class Scaling(Reduction):
             terms=tuple(terms),
             theoretical_gap=None if gap is None else gap * unit,
         )
+
+
+def _shares(term: Term, factor: float) -> Array:
+    """A piece that lies far below the others is unlikely, and its constant would swamp tolerances."""
+    levels = term.standardised[0].constant * factor
+    shares = (term.tail or 1.0) / np.maximum(1, (levels.max() - levels) / 30)
+    return shares if term.tail is None else np.append(1.0, shares)
 
 
 def _size_inequalities(problem: Problem) -> Sizes:

@@ -59,7 +59,7 @@ def evaluate(
         return roughly()
 
     # Normalised, so that the solver's tolerance is relative to this term at this point.
-    shares, rates = term.shares, term.threshold_rates
+    shares, rates = np.where(np.arange(term.pieces) > 0, term.tail or 1.0, 1.0), term.threshold_rates
     if term.tail is not None:  # start where the threshold equals the largest loss
         start = term.tail * (levels[1:].max() - levels[0])
         levels, threshold = levels + start * rates, threshold + start
