@@ -256,12 +256,13 @@ def test_a_back_end_that_fails_is_quoted(method):
     assert "failed" in results.solver.message and "ZeroDivisionError" in results.solver.message
 
 
-def test_filling_in_a_form_does_not_rest_on_scs():
+def test_a_form_that_the_back_end_cannot_fill_in_leaves_the_declared_solution():
     """With so few iterations SCS proves nothing, and the search closes the gap by Newton's method."""
     model = transformed(cases.as_model(cases.example1()), "odr_upper")
-    assert ending(solve(model, backend="scs", backend_options={"max_iters": 5})) == "optimal"
+    results = solve(model, backend="scs", backend_options={"max_iters": 5})
+    assert ending(results) == "optimal" and "No form was solved" in results.solver.message
     assert pyo.value(model.objective) == pytest.approx(5.0214, abs=1e-3)
-    assert model.risk0.reformulation.s.value is not None
+    assert model.risk0.reformulation.s.value is None
 
 
 @pytest.mark.parametrize("form", ["pca_lower", "pca_upper"])

@@ -105,15 +105,26 @@ class Ledger:
         return self.point is point
 
     def offer_dual(
-        self, point: Array, duals: Duals, adversaries: Sequence[Any], solved: bool = False
+        self,
+        point: Array,
+        duals: Duals,
+        adversaries: Sequence[Any],
+        solved: bool = False,
+        mixtures: Sequence[Array] = (),
     ) -> float:
         """The bound that multipliers prove, once each term's adversary is moved into its set.
 
         `solved` says that all of these solve a relaxation, so that the point is near the Lagrangian's least.
+        A mixture weighs a term's cut, and then each of its pieces at the mean.
         """
         distributions, cuts = self.cuts(adversaries)
         if cuts is None:
             return -math.inf
+        for index, mixture in enumerate(mixtures):
+            weights = np.maximum(mixture, 1e-300) / np.maximum(mixture, 1e-300).sum()
+            if len(weights) > 1:
+                slope, constant = self.problem.terms[index].standardised[0].weighted_sum(weights[1:])
+                cuts[index] = slope + weights[0] * cuts[index][0], constant + weights[0] * cuts[index][1]
         value, duals = dual_bound(self.problem, point, duals, cuts, solved)
         value -= self._price_of_doubt(point, duals)
         self.offer_bound(value, duals, adversaries, distributions)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array, ConicSolution, Status
 from pyomo_odr.core.affine import Affine
-from pyomo_odr.core.builder import Builder
+from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.certify.ledger import Candidate, Ledger
 from pyomo_odr.core.forms.feasible_set import FeasibleSet, add_feasible_set
 from pyomo_odr.core.outcome import Duals
@@ -67,25 +67,18 @@ def offer(ledger: Ledger, solved: Solved, quick: bool = False) -> Candidate | No
 
 def bound_by_cuts(ledger: Ledger, adversaries: Sequence[Any]) -> None:
     """Solve the problem with each term replaced by its cut, and by its pieces at the mean."""
-    problem, (distributions, cuts) = ledger.problem, ledger.cuts(adversaries)
+    problem, cuts = ledger.problem, ledger.cuts(adversaries)[1]
     if cuts is None:
         return
-    rows = [problem.inequalities]
+    builder = Builder()
+    model, rows = add_feasible_set(builder, problem), []
     for term, (slope, constant) in zip(problem.terms, cuts, strict=True):
         below = Affine(sp.csr_array(slope[None]), np.array([constant]))
         below = Affine.stack(below, term.standardised[0]) if term.loss.complete else below
-        rows.append(below.scaled(-1.0).plus_column(term.column, 1.0))
-    relaxation = replace(problem, inequalities=Affine.stack(*rows), terms=())
-    builder = Builder()
-    model = add_feasible_set(builder, relaxation)
-    solved = Solved.read(ledger.run.solve(builder.build()), model, ())
-    if solved.duals is None:
-        return
-    inner = Ledger(relaxation, ledger.run)
-    if solved.point is None:
-        inner.offer_certificate(solved.duals, ())
-    else:
-        inner.offer_dual(solved.point, solved.duals, (), solved.status is Status.OPTIMAL)
-    if inner.duals is not None:
-        duals = replace(inner.duals, inequalities=inner.duals.inequalities[: len(problem.inequalities)])
-        ledger.offer_bound(inner.lower, duals, adversaries, distributions)
+        rows.append(builder.constrain(Cone.NONNEGATIVE, below.scaled(-1.0), model.columns))
+        builder.put(rows[-1], model.columns[term.column])
+    solution = ledger.run.solve(builder.build())
+    if solution.x is not None and solution.dual is not None:
+        mixtures = [builder.dual(solution.dual, own) for own in rows]
+        point, duals = solution.x[model.columns], model.duals(solution.dual)
+        ledger.offer_dual(point, duals, adversaries, solution.status is Status.OPTIMAL, mixtures)

@@ -30,15 +30,19 @@ class Subspace(Method):
     name = "subspace"
 
     def cost(self, problem: Problem, run: Run) -> float:
-        return 16 * step_seconds(problem) if problem.suits_odr else math.inf
+        if not problem.suits_odr:
+            return math.inf
+        return 0.02 if run.options.method == "subspace" else 16 * step_seconds(problem)
 
     def steps(self, ledger: Ledger) -> Iterator[Step]:
         relaxation = Relaxation(ledger.problem, ledger.run)
         if not ledger.adversaries:
             yield first_bounds(ledger, relaxation, quick=False)
         search = SubspaceSearch(ledger, relaxation)
+        asked_for = ledger.run.options.method == "subspace"
         while not search.stalled:
-            yield search.step()
+            step = search.step()
+            yield step._replace(cost=0.002) if asked_for and search.steps < 30 else step
 
 
 def step_seconds(problem: Problem) -> float:

@@ -76,14 +76,11 @@ def solve_transformed(chain: Chain, run: Run) -> Outcome:
             raise
         trials.best = replace(trials.best, message=f"The directions were not improved further. {error}")
         trials.record()
-    if (
-        limit
-        and exact is not None
-        and exact.point is not None
-        and (trials.best or Outcome(limit)).point is None
-    ):
-        message = "The solve ended before any form was solved, so the terms hold their values as declared."
-        return replace(exact, ending=limit, message=message)
+    if exact is not None and exact.point is not None:
+        best = trials.best or Outcome(Ending.STALLED)
+        if best.point is None and (limit or best.ending is Ending.STALLED):
+            message = f"No form was solved, so the terms hold their values as declared. {best.message}"
+            return replace(exact, ending=limit or exact.ending, message=message.strip())
     return _concluded(
         trials, limit, is_solvable=searches and math.isfinite(trials.ledger.upper - trials.ledger.lower)
     )
