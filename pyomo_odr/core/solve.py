@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from pyomo_odr.core.methods.approximation.driver import solve_fixed, solve_transformed
+from pyomo_odr.core.methods.integer.rewrites import Restriction
 from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.methods.table import new_run
 from pyomo_odr.core.methods.tightening import tightened, with_broken_rows
@@ -40,6 +41,11 @@ def _solve(
     run = new_run(options, started)
     if (problem.lower > problem.upper).any():
         return Outcome(Ending.INFEASIBLE, math.inf, math.inf, message="A variable's bounds cross.")
+    if problem.integer.any():
+        problem = Restriction.apply(problem).problem
+        if (problem.lower > problem.upper).any():
+            message = "An integer variable has no whole number between its bounds."
+            return Outcome(Ending.INFEASIBLE, math.inf, math.inf, message=message)
     try:
         chain = reduced(problem)
         run.unit = chain.unit

@@ -103,6 +103,10 @@ class AmbiguitySet(abc.ABC):
         Atoms keep their order, `pieces` and `prices`. With a tail, they are first weighed by `with_tail`.
         """
 
+    def write_below(self, builder: Builder, term: Term, columns: Indices, worst: Distribution) -> None:
+        """Optionally bound the term's column by cones below its value, which do better than `worst`'s cut."""
+        return
+
     def doubt(self, term: Term, point: Array) -> float:
         """How far the term's value could move if the set's data had more digits."""
         return 0.0

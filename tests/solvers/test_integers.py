@@ -9,7 +9,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.opt import TerminationCondition
 
 import pyomo_odr as odr
-from pyomo_odr.core.methods.integer import driver
+from pyomo_odr.core.methods.integer import method as integer_method
 from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.solve import solve_declared
 from pyomo_odr.solvers.milp import milp_solver
@@ -33,7 +33,7 @@ def mip_solver(request):
 @pytest.fixture
 def cuts_alone(monkeypatch):
     """So that the MILP solver has to give the proof."""
-    monkeypatch.setattr(driver, "_share_of_tree", lambda *_: 0)
+    monkeypatch.setattr(integer_method, "_share_of_tree", lambda *_: 0)
 
 
 def solve(model, solver="odr_admm", **options):
@@ -163,3 +163,28 @@ def test_an_approximation_is_solved_over_its_integers(name):
         fixed.x[1].fix(second)
         values.append(solve(fixed, "odr_conic").problem.upper_bound)
     assert_solved_at(solve(model, "odr_conic"), min(values))
+
+
+@pytest.mark.parametrize("offset", [0, 1e5, 1e7])
+@pytest.mark.parametrize("uncertain", [False, True])
+def test_an_offset_does_not_loosen_a_row(offset, uncertain):
+    """x + y could reach 2·offset + 8 only by missing its limit by a thousandth."""
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(2), within=pyo.Integers, bounds=(offset, offset + 5))
+    total, limit = model.x[0] + model.x[1], 2 * offset + 7.999
+    if uncertain:
+        model.noise = odr.MomentSet(mean=[0.0], covariance=[[1.0]])
+        model.cap = odr.ChanceConstraint(expr=total + model.noise.xi[0] <= limit + 3, probability=0.9)
+    else:
+        model.cap = pyo.Constraint(expr=total <= limit)
+    model.gain = pyo.Objective(expr=2 * (model.x[0] - offset) + (model.x[1] - offset), sense=pyo.maximize)
+    assert_solved_at(solve(model), 12)
+    assert [x.value - offset for x in model.x.values()] == [5, 2]
+
+
+def test_a_bound_that_rounding_moved_still_admits_its_whole_number():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(within=pyo.Integers, bounds=(0.1 * 3 / 0.1, 9))
+    model.cost = pyo.Objective(expr=model.x)
+    assert model.x.lb > 3
+    assert_solved_at(solve(model), 3)

@@ -59,7 +59,11 @@ class Ledger:
     @property
     def contradictory(self) -> bool:
         """Whether the bounds cross by more than tolerances explain, so that one of them is false."""
-        return self.lower - self.upper > 1e-6 * max(1, abs(self.upper))
+        return self.refutes(self.lower)
+
+    def refutes(self, bound: float) -> bool:
+        """Whether the best point shows this lower bound to be false."""
+        return bound - self.upper > 1e-6 * max(1, abs(self.upper))
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -141,7 +145,7 @@ class Ledger:
         value: float,
         duals: Duals | None = None,
         adversaries: Sequence[Any] = (),
-        distributions: Sequence[Distribution] = (),
+        distributions: Sequence[Distribution | None] = (),
     ) -> None:
         """A bound that another ledger or a search tree has proven, with its evidence; inf if infeasible."""
         value -= self._margin(value)

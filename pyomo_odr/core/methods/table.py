@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from pyomo_odr.core.methods.diagnosis import Diagnosis
 from pyomo_odr.core.methods.direct import Direct
-from pyomo_odr.core.methods.integer.driver import Integer
+from pyomo_odr.core.methods.integer.method import Integer
 from pyomo_odr.core.methods.interior.method import Interior
 from pyomo_odr.core.methods.loop import Method
 from pyomo_odr.core.methods.subspace import Subspace

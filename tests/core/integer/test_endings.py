@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 from pyomo_odr.backends import Status
-from pyomo_odr.core.methods.integer import driver, solve_integer
+from pyomo_odr.core.methods.integer import method as integer_method
 from pyomo_odr.core.methods.integer.highs import solve_with_highs
 from pyomo_odr.core.methods.integer.milp import Milp, MilpSolution
 from pyomo_odr.core.methods.integer.regions import Region
 from pyomo_odr.core.methods.integer.tree import Tree
+from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.methods.table import METHODS
 from pyomo_odr.core.outcome import Ending
 from pyomo_odr.core.reductions.scaling import Scaling
@@ -38,7 +39,7 @@ PORTFOLIO, OPTIMUM = as_problem(few_assets(RETURNS, 2)), best_pair(RETURNS)
 @pytest.fixture
 def cuts_alone(monkeypatch):
     """Branching would finish the portfolio in the first iteration."""
-    monkeypatch.setattr(driver, "_share_of_tree", lambda *_: 0)
+    monkeypatch.setattr(integer_method, "_share_of_tree", lambda *_: 0)
 
 
 def assert_stopped_with_a_portfolio(outcome, ending):
@@ -90,7 +91,7 @@ def test_the_point_of_a_milp_that_used_up_the_time_is_kept(cuts_alone):
 
     scaling = Scaling.apply(PORTFOLIO)
     run = Run(Options(time_limit=1000, milp=slow, methods=METHODS), scaling.unit)
-    assert_stopped_with_a_portfolio(scaling.invert(solve_integer(scaling.problem, run)), Ending.TIME_LIMIT)
+    assert_stopped_with_a_portfolio(scaling.invert(search(scaling.problem, run)), Ending.TIME_LIMIT)
 
 
 @pytest.mark.parametrize("seconds", [0, 1e-3, 0.2])

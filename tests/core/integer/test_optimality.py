@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pyomo_odr.backends import Status
-from pyomo_odr.core.methods.integer import driver
+from pyomo_odr.core.methods.integer import method as integer_method
 from pyomo_odr.core.methods.integer.milp import MilpSolution
 from pyomo_odr.core.outcome import Ending
 from pyomo_odr.core.runtime.run import Options
@@ -59,7 +59,7 @@ def method(request, monkeypatch):
     if request.param == "together":
         return {}
     nodes = 0 if request.param == "cuts alone" else np.inf
-    monkeypatch.setattr(driver, "_share_of_tree", lambda *_: nodes)
+    monkeypatch.setattr(integer_method, "_share_of_tree", lambda *_: nodes)
     return {"milp": lambda _: MilpSolution(Status.LIMIT)} if nodes else {}
 
 
@@ -124,7 +124,7 @@ def test_a_support_that_binds(method):
 
 def test_a_support_leaves_the_norm_split(monkeypatch):
     """With cuts from whole distributions only, this takes dozens of MILPs."""
-    monkeypatch.setattr(driver, "_share_of_tree", lambda *_: 0)
+    monkeypatch.setattr(integer_method, "_share_of_tree", lambda *_: 0)
     outcome = solve(few_assets(market(12, reach=4.0), 2), max_iterations=8)
     assert outcome.ending is Ending.OPTIMAL
 

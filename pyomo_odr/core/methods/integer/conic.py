@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_odr.backends.accuracy import safe_bound
-from pyomo_odr.backends.packing import packed_size
 from pyomo_odr.backends.program import Array, ConicProgram, Status
 from pyomo_odr.core.builder import Builder
+from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.forms.feasible_set import add_feasible_set, shrinkage
 from pyomo_odr.core.methods.integer.rewrites import relaxed_in
 from pyomo_odr.core.problem import Problem
@@ -28,32 +27,32 @@ class ConicAnswer:
 
 class ConicRelaxation:
     def __init__(self, problem: Problem, units: Array, run: Run) -> None:
-        self.run, self.units = run, units
+        self.run, self.units, self.problem = run, units, relaxed_in(problem, units)
         self.integers = np.flatnonzero(problem.integer)
-        lower = np.where(problem.integer, -np.inf, problem.lower)
-        upper = np.where(problem.integer, np.inf, problem.upper)
         builder = Builder()
-        add_feasible_set(builder, relaxed_in(replace(problem, lower=lower, upper=upper), units))
+        self._model = add_feasible_set(builder, self._bounded(-np.inf, np.inf))
         self.program = builder.build()
-        cones = self.program.cones
-        self._cone_rows = sum(cones.second_order) + sum(map(packed_size, cones.psd))
         self._entries = self.program.matrix.tocoo()
 
     def solve(self, lower: Array, upper: Array) -> ConicAnswer:
         """Both bounds have one entry an integer variable."""
-        units = self.units[self.integers]
-        program = self._within(lower / units, upper / units)
-        solution = self.run.solve(program)
-        duals = None if solution.dual is None else solution.dual[len(solution.dual) - self._cone_rows :]
-        if solution.status is Status.INFEASIBLE:
-            return ConicAnswer(solution.status, math.inf, None, duals)
-        if solution.x is None or solution.status not in (Status.OPTIMAL, Status.INACCURATE):
+        lower, upper = lower / self.units[self.integers], upper / self.units[self.integers]
+        solution, cones = self.run.solve(self._within(lower, upper)), self.program.cones
+        if solution.dual is None:
             return ConicAnswer(solution.status)
-        bound = -math.inf
-        if solution.status is Status.OPTIMAL:
-            bound = safe_bound(program, solution)
-            bound -= min(1e-8 * abs(bound), self.run.allowed_gap(bound) / 10)
-        return ConicAnswer(solution.status, bound, solution.x * self.units, duals)
+        bound_rows = cones.zero + np.arange(len(solution.dual) - cones.rows)
+        duals = self._model.duals(np.delete(solution.dual, bound_rows))
+        ledger = Ledger(self._bounded(lower, upper), self.run)
+        if solution.x is None:
+            ledger.offer_certificate(duals, ())
+            return ConicAnswer(solution.status, ledger.lower, None, duals.cones)
+        ledger.offer_dual(solution.x, duals, (), solution.status is Status.OPTIMAL)
+        return ConicAnswer(solution.status, ledger.lower, solution.x * self.units, duals.cones)
+
+    def _bounded(self, least: Array | float, most: Array | float) -> Problem:
+        lower, upper = self.problem.lower.copy(), self.problem.upper.copy()
+        lower[self.integers], upper[self.integers] = least, most
+        return replace(self.problem, lower=lower, upper=upper)
 
     def _within(self, lower: Array, upper: Array) -> ConicProgram:
         """The program with a row for each bound, placed between its equalities and its inequalities."""

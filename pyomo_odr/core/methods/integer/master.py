@@ -10,22 +10,35 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.affine import Affine
+from pyomo_odr.core.builder import Builder
+from pyomo_odr.core.certify.ledger import Ledger
+from pyomo_odr.core.forms.feasible_set import with_rows
 from pyomo_odr.core.methods.integer.conic import ConicAnswer, ConicRelaxation
-from pyomo_odr.core.methods.integer.incumbent import Incumbent, stop_at_limit
-from pyomo_odr.core.methods.integer.norms import norm_terms, with_norms
 from pyomo_odr.core.methods.integer.polyhedron import Polyhedron
 from pyomo_odr.core.methods.integer.rewrites import (
+    Restriction,
     fixed_at,
     natural_units,
     relaxed_in,
     total_violation,
     within,
 )
-from pyomo_odr.core.methods.loop import search
+from pyomo_odr.core.methods.loop import search, stop_at_limit
 from pyomo_odr.core.outcome import Distribution, Ending, Outcome
-from pyomo_odr.core.problem import Problem, Term
+from pyomo_odr.core.problem import Problem
+from pyomo_odr.core.runtime.run import Run, Stop
+from pyomo_odr.core.term import Term
 
 _ROUGH_GAP = 1e-3  # for the solves that serve only to find cuts
+_MOST_WORK = 2e8  # of a term whose conic form goes into the MILP
+
+
+def _has_exact_cones(term: Term, size: int) -> bool:
+    """Whether linear rows and second-order cones, and not too many, describe the term."""
+    if not term.loss.complete or term.ambiguity.work(term) > _MOST_WORK:
+        return False
+    trial = Builder()
+    return term.write(trial, trial.variables(size), semidefinite=False).exact and not trial.build().cones.psd
 
 
 def _key(assignment: Array) -> bytes:
@@ -33,34 +46,37 @@ def _key(assignment: Array) -> bytes:
 
 
 class Master:
-    """Each term is exact cones, or lies above its pieces' mean under each distribution found so far.
+    """Each term is exact cones, or lies above its cut under each distribution found so far.
 
-    It starts with the cuts at the continuous relaxation's optimum, whose bound goes to the incumbent.
+    It starts with the cuts at the continuous relaxation's optimum, whose bound goes to the ledger.
     """
 
-    def __init__(self, incumbent: Incumbent) -> None:
-        self.incumbent, self.problem, self.run = incumbent, incumbent.problem, incumbent.run
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger, self.problem, self.run = ledger, ledger.problem, ledger.run
         self.unbounded = False  # the continuous relaxation
         self.visited: dict[bytes, float] = {}  # a bound for each assignment
         self.longest_visit = 0.0  # seconds
+        self.dimension = 0  # of the largest subspace behind the best point
         self.units = natural_units(self.problem)
-        exact, bounded = norm_terms(self.problem)
-        self.cut_terms = [term for term in self.problem.terms if term not in exact]
+        self.cut_terms = [
+            term for term in self.problem.terms if not _has_exact_cones(term, self.problem.size)
+        ]
         distributions = self._search_relaxation() if self.cut_terms else {}
 
-        self.lifted = with_norms(self.problem, exact, bounded, distributions)
+        self.lifted = self._without_terms(distributions)
         self.polyhedron = Polyhedron(self.lifted, self.run.options.rel_gap)
         self.curved = bool(self.lifted.second_order or self.lifted.psd or self.lifted.hessian is not None)
         self._term_cuts: list[Affine] = []
         self._conic: ConicRelaxation | None = None
         for term in self.cut_terms:
-            self._add_below(term, term.nominal)
+            if term.loss.complete:
+                self._add_below(term, term.standardised[0])
         self._add_cuts(distributions)
 
         if self.curved or not self.cut_terms:
             integer = self.problem.integer
             answer = self._solve_conic(self.problem.lower[integer], self.problem.upper[integer])
-            incumbent.offer_relaxed(answer.bound)
+            self.offer_bound(answer.bound)
             if answer.point is not None:
                 self.polyhedron.surround_objective(answer.point)
             self.unbounded |= answer.status is Status.UNBOUNDED and not self.cut_terms
@@ -69,6 +85,32 @@ class Master:
     def linear(self) -> bool:
         """Whether the problem is a MILP as it stands."""
         return not (self.curved or self.problem.terms)
+
+    @property
+    def cutoff(self) -> float:
+        """A part of the problem whose bound reaches this needs no further look."""
+        upper = self.ledger.upper
+        return upper - 0.85 * self.run.allowed_gap(upper) if upper < math.inf else math.inf
+
+    def offer_bound(self, bound: float) -> None:
+        self.ledger.offer_bound(bound, distributions=self.ledger.distributions)
+
+    def solve_fixed(self, assignment: Array, time_limit: float | None) -> Outcome:
+        """Solve the continuous problem at these integers, and offer its point."""
+        ledger, fixed = self.ledger, Restriction(fixed_at(self.problem, assignment + 0.0))
+        outcome = search(ledger.chain.checking().then(lambda _: fixed), self._subproblem_run(time_limit))
+        if outcome.ending is Ending.UNBOUNDED:
+            ledger.offer_ray()
+            raise Stop(outcome.ending)
+        if outcome.ending is Ending.STALLED:
+            ledger.remark = f"The continuous problem at fixed integers stalled. {outcome.message}".strip()
+        if outcome.point is not None:
+            surcharge = max(outcome.upper - self.problem.objective(outcome.point), 0.0)
+            if ledger.offer_valued(outcome.point, [found.witness for found in outcome.terms], surcharge):
+                ledger.distributions = [found.distribution for found in outcome.terms]
+                bases = [found.basis for found in outcome.terms if found.basis is not None]
+                self.dimension = max((basis.shape[1] for basis in bases), default=0)
+        return outcome
 
     def visit(self, assignment: Array) -> float:
         """Solve at these integers, add the cuts that prove the value there, and return a bound on it."""
@@ -88,15 +130,15 @@ class Master:
             answer = self._conic_relaxation().solve(lower, upper)
             return answer.bound, None if answer.point is None else answer.point[: len(integer)][integer]
         relaxed = relaxed_in(within(self.problem, lower, upper), self.units)
-        outcome = stop_at_limit(search(relaxed, self.incumbent.subproblem_run()))
+        outcome = stop_at_limit(search(relaxed, self._subproblem_run(self.run.options.time_limit)))
         self._add_cuts(self._distributions(self.problem, outcome))
         return outcome.lower, None if outcome.point is None else (outcome.point * self.units)[integer]
 
     def _solve_at(self, assignment: Array) -> float:
         bound = self._solve_conic(assignment, assignment).bound if self.curved else -math.inf
-        if bound >= self.incumbent.cutoff:
+        if bound >= self.cutoff:
             return bound
-        outcome = self.incumbent.solve_at(assignment)
+        outcome = stop_at_limit(self.solve_fixed(assignment, self.run.options.time_limit))
         if self.cut_terms:
             self._add_cuts(self._distributions(self.problem, outcome))
             if outcome.point is None and self.problem.constrained_terms.any():
@@ -107,11 +149,27 @@ class Master:
                 self._solve_conic(assignment, assignment)
         return max(bound, outcome.lower)
 
+    def _subproblem_run(self, time_limit: float | None) -> Run:
+        """Half of the gap goes to the continuous solves."""
+        run = self.run
+        absolute = run.allowed_gap(0.0) * run.unit
+        return run.nested(rel_gap=run.options.rel_gap / 2, abs_gap=absolute / 2, time_limit=time_limit)
+
+    def _without_terms(self, distributions: dict[Term, Distribution]) -> Problem:
+        builder = Builder()
+        columns = builder.variables(self.problem.size)
+        for term in self.problem.terms:
+            if term not in self.cut_terms:
+                term.write(builder, columns, semidefinite=False)
+            elif term.loss.complete and term in distributions:
+                term.ambiguity.write_below(builder, term, columns, distributions[term])
+        return with_rows(replace(self.problem, terms=()), builder)
+
     def _search_relaxation(self) -> dict[Term, Distribution]:
         run = self.run.nested(rel_gap=max(self.run.options.rel_gap, _ROUGH_GAP))
         outcome = search(relaxed_in(self.problem, self.units), run)
         self.unbounded = outcome.ending is Ending.UNBOUNDED
-        self.incumbent.offer_relaxed(outcome.lower)
+        self.offer_bound(outcome.lower)
         return self._distributions(self.problem, stop_at_limit(outcome))
 
     def _conic_relaxation(self) -> ConicRelaxation:
@@ -146,11 +204,7 @@ class Master:
                 self._add_below(term, Affine(sp.csr_array(cut[0][None]), np.array([cut[1]])))
 
     def _add_below(self, term: Term, rows: Affine) -> None:
-        count = len(rows)
-        column = sp.csr_array(
-            (np.ones(count), np.full(count, term.column), np.arange(count + 1)), rows.matrix.shape
-        )
-        cuts = Affine(column - rows.matrix, -rows.constant).widened(self.lifted.size)
+        cuts = rows.scaled(-1.0).plus_column(term.column, 1.0).widened(self.lifted.size)
         self._term_cuts.append(cuts)
         self.polyhedron.add(cuts)
         self._conic = None

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.affine import Affine
+from pyomo_odr.core.certify.feasibility import repaired
 from pyomo_odr.core.methods.integer.highs import solve_with_highs
 from pyomo_odr.core.methods.integer.master import Master
 from pyomo_odr.core.methods.integer.milp import Milp, MilpSolution
@@ -24,13 +25,18 @@ _POOL = 5  # points of one MILP that are visited
 _FIRST_NODES = 1000  # a MILP that needs more gets fresh cuts first, and the solver's heuristics
 _ROOT_WORK = 300  # what a MILP costs before it branches, in nodes
 _LARGEST_UNIT = 128  # of an integer, beside continuous variables of about 1
+_GRACE = 0.5  # seconds past a limit for turning a MILP's point into the answer
+_REFUTED = (
+    "The MILP solver gave a bound that a feasible point refutes. Check the model for very large "
+    "coefficients, or try another mip_solver."
+)
 
 
 class OuterApproximation:
     """Exact cuts never let an assignment return. One that does, by rounding or a failure, is excluded."""
 
     def __init__(self, master: Master) -> None:
-        self.master, self.incumbent, self.run = master, master.incumbent, master.run
+        self.master, self.ledger, self.run = master, master.ledger, master.run
         problem = master.problem
         self.integers = np.flatnonzero(problem.integer)
         self.regions = [Region(problem.lower[self.integers], problem.upper[self.integers], -math.inf)]
@@ -43,30 +49,30 @@ class OuterApproximation:
 
     @property
     def exhausted(self) -> bool:
-        cutoff = self.incumbent.cutoff
+        cutoff = self.master.cutoff
         failures = sum(bound < cutoff for bound in self.closed_bounds)
         return all(r.bound >= cutoff for r in self.regions) or self._idle > _PATIENCE or failures > _FAILURES
 
     def step(self) -> None:
-        incumbent, before = self.incumbent, self._progress()
+        before = self._progress()
         region = min(self.regions, key=lambda each: each.bound)
         seconds = self._seconds_for_milp()
         deadline = math.inf if seconds is None else self.run.seconds + seconds
         solution = self._solve(region, seconds)
         self.work += _ROOT_WORK + solution.nodes
-        region.bound = max(region.bound, solution.bound, incumbent.lower)
-        self._offer_lower()
+        region.bound = max(region.bound, solution.bound, self.ledger.lower)
         if solution.interrupted or self.run.seconds >= deadline:
             self._keep_last_point(solution)
+            self._offer_bound()
             raise Stop(Ending.INTERRUPTED if solution.interrupted else Ending.TIME_LIMIT)
-        if region.bound < incumbent.cutoff:
+        if region.bound < self.master.cutoff:
             self._learn(region, solution)
-        self._offer_lower()
+        self._offer_bound()
         self._idle = self._idle + 1 if self._progress() == before else 0
 
     def _progress(self) -> tuple[float, float, int]:
         """What cannot change for ever: the bounds once the lower is finite, and a finite count of visits."""
-        lower, upper = self.incumbent.lower, self.incumbent.upper
+        lower, upper = self.ledger.lower, self.ledger.upper
         return lower, upper if lower > -math.inf else 0.0, len(self.master.visited) if self._finite else 0
 
     def _seconds_for_milp(self) -> float | None:
@@ -74,24 +80,32 @@ class OuterApproximation:
         left = self.run.seconds_left
         return None if left is None else max(left - min(left / 2, 2 * self.master.longest_visit), 0.0)
 
-    def _offer_lower(self) -> None:
-        self.incumbent.offer_lower(min([region.bound for region in self.regions] + self.closed_bounds))
+    def _offer_bound(self) -> None:
+        """This comes after the visits to a MILP's points, which may show that its bound is false."""
+        ledger, bound = self.ledger, min([region.bound for region in self.regions] + self.closed_bounds)
+        if ledger.refutes(bound):
+            ledger.remark = _REFUTED
+            raise Stop(Ending.STALLED)
+        self.master.offer_bound(bound)
 
     def _assignment(self, point: Array) -> Array:
         return np.round(point[self.integers])
 
     def _take(self, point: Array) -> bool:
-        return self.master.linear and self.incumbent.offer_point(point)
+        """A MILP's own point may be the answer, if the problem is that MILP."""
+        return self.master.linear and self.ledger.offer_valued(repaired(self.master.problem, point), ())
 
     def _keep_last_point(self, solution: MilpSolution) -> None:
         """After Ctrl-C, the user waits for more solves only if there is no point yet."""
         if not solution.points or self._take(solution.points[0]):
             return
         best, worst = self._assignment(solution.points[0]), self._assignment(solution.points[-1])
-        if not solution.interrupted or self.incumbent.upper == math.inf:
-            self.incumbent.solve_after_limit(best)
-        if self.incumbent.upper == math.inf and (worst != best).any():
-            self.incumbent.solve_after_limit(worst)
+        limit = self.run.options.time_limit
+        extended = None if limit is None else max(limit, self.run.seconds + _GRACE)
+        if not solution.interrupted or self.ledger.upper == math.inf:
+            self.master.solve_fixed(best, extended)
+        if self.ledger.upper == math.inf and (worst != best).any():
+            self.master.solve_fixed(worst, extended)
 
     def _learn(self, region: Region, solution: MilpSolution) -> None:
         known = len(self.master.visited)
@@ -100,13 +114,13 @@ class OuterApproximation:
         if solution.status is Status.LIMIT:
             self._nodes *= 2 if len(self.master.visited) > known else 8
         elif not solution.points:
-            self.incumbent.message = f"The MILP solver gave neither a point nor a proof ({solution.message})."
+            self.ledger.remark = f"The MILP solver gave neither a point nor a proof ({solution.message})."
             self.regions.remove(region)
             self.closed_bounds.append(region.bound)
 
     def _visit_points(self, region: Region, solution: MilpSolution) -> None:
-        incumbent, best = self.incumbent, solution.points[0]
-        if self._take(best) and region.bound >= incumbent.cutoff:
+        best = solution.points[0]
+        if self._take(best) and region.bound >= self.master.cutoff:
             return
         assignment = self._assignment(best)
         if self.master.has_visited(assignment):
@@ -116,21 +130,21 @@ class OuterApproximation:
         self.master.visit(assignment)
         linear = self.master.polyhedron.linear
         for point in solution.points[1:_POOL]:
-            if max(region.bound, linear.objective(point)) < incumbent.cutoff:
+            if max(region.bound, linear.objective(point)) < self.master.cutoff:
                 self.master.visit(self._assignment(point))
-        if incumbent.upper == math.inf:  # the worst point is the likeliest to be feasible
+        if self.ledger.upper == math.inf:  # the worst point is the likeliest to be feasible
             self.master.visit(self._assignment(solution.points[-1]))
 
     def _solve(self, region: Region, seconds: float | None) -> MilpSolution:
         """The region's MILP, with its bound in the problem's units."""
-        incumbent, linear = self.incumbent, self.master.polyhedron.linear
-        known = [abs(value) for value in (incumbent.lower, incumbent.upper) if math.isfinite(value)]
+        linear = self.master.polyhedron.linear
+        known = [abs(value) for value in (self.ledger.lower, self.ledger.upper) if math.isfinite(value)]
         allowed = self.run.allowed_gap(min(known, default=0.0))
         # Solvers prune by absolute tolerances, so the gap must be large beside them.
         factor = float(np.clip(1e-3 / max(allowed, 1e-300), 1.0, 1e4))
         lower, upper = linear.lower.copy(), linear.upper.copy()
         lower[self.integers], upper[self.integers] = region.lower, region.upper
-        cutoff = incumbent.cutoff
+        cutoff = self.master.cutoff
         milp = Milp(
             factor * linear.cost,
             lower,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +10,26 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, entries_of, rescaled
 from pyomo_odr.core.problem import Problem
+from pyomo_odr.core.reductions.chain import Reduction
+
+_INTEGRALITY = 1e-9  # a bound this near a whole number admits it
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction(Reduction):
+    """The same variables and rows within other bounds, so that a ledger still checks the user's rows."""
+
+    problem: Problem
+
+    @classmethod
+    def apply(cls, problem: Problem) -> Restriction:
+        """Round the integers' bounds inwards."""
+        lower = np.where(problem.integer, np.ceil(problem.lower - _INTEGRALITY) + 0.0, problem.lower)
+        upper = np.where(problem.integer, np.floor(problem.upper + _INTEGRALITY), problem.upper)
+        return cls(replace(problem, lower=lower, upper=upper))
+
+    def restored(self, point: Array) -> Array:
+        return point
 
 
 def natural_units(problem: Problem) -> Array:
@@ -18,9 +38,7 @@ def natural_units(problem: Problem) -> Array:
     Scaling has to leave integers in their own units, so one that counts in millions has tiny coefficients.
     """
     parts = [problem.equalities, problem.inequalities, *problem.second_order, *problem.psd]
-    for term in problem.terms:
-        deviations = np.tile(np.sqrt(term.moments.covariance.variances), term.pieces)
-        parts += [term.nominal, term.slopes.scaled(deviations)]
+    parts += [rows for term in problem.terms for rows in term.standardised]
     largest = np.zeros(problem.size)
     for rows in parts:
         np.maximum.at(largest, rows.matrix.indices, np.abs(rows.matrix.data))

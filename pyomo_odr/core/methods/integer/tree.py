@@ -31,7 +31,7 @@ class Tree:
     """Lowest bound first. It branches on the variable whose earlier branchings raised the bound most."""
 
     def __init__(self, master: Master) -> None:
-        self.master, self.incumbent = master, master.incumbent
+        self.master = master
         problem = master.problem
         self.solved = 0
         self._open = [_Node(-math.inf, problem.lower[problem.integer], problem.upper[problem.integer])]
@@ -42,9 +42,9 @@ class Tree:
         """Go on until this many nodes are solved in all."""
         if nodes > 0 and not self.solved and not self.master.cut_terms:
             self._dive()
-        while self._open and self.solved < nodes and not self.incumbent.closed:
+        while self._open and self.solved < nodes and not self.master.ledger.closed:
             self._expand(heapq.heappop(self._open))
-            self.incumbent.offer_relaxed(min(self._closed, self._open[0].bound if self._open else math.inf))
+            self.master.offer_bound(min(self._closed, self._open[0].bound if self._open else math.inf))
 
     def _dive(self) -> None:
         """Look for a good first point, by rounding up one variable after another, or else down."""
@@ -65,7 +65,7 @@ class Tree:
                 values = self.master.relax(lower, upper)[1]
 
     def _expand(self, node: _Node) -> None:
-        if node.bound >= self.incumbent.cutoff:
+        if node.bound >= self.master.cutoff:
             self._closed = min(self._closed, node.bound)
             return
         self.solved += 1
@@ -78,9 +78,9 @@ class Tree:
             side, variable, distance = node.move
             self._gains[side, variable] += (bound - node.bound) / max(distance, 0.01)
             self._counts[side, variable] += 1
-        if values is not None and _is_integral(values) and bound < self.incumbent.cutoff:
+        if values is not None and _is_integral(values) and bound < self.master.cutoff:
             self.master.visit(np.round(values))
-        if bound >= self.incumbent.cutoff:
+        if bound >= self.master.cutoff:
             self._closed = min(self._closed, bound)
         else:
             self._branch(node, bound, np.clip(0.0, node.lower, node.upper) if values is None else values)

@@ -14,6 +14,7 @@ from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.runtime.run import Run
 from pyomo_odr.core.sets.moments.data import Adversary, Moments
 from pyomo_odr.core.sets.moments.evaluation import evaluate
+from pyomo_odr.core.sets.moments.line_bound import add_line_bound
 from pyomo_odr.core.sets.moments.projection import projected_adversary, projected_distribution
 from pyomo_odr.core.term import AmbiguitySet, Term, Valuation, Written
 
@@ -41,6 +42,10 @@ class MomentAmbiguity(AmbiguitySet):
         if isinstance(adversary, Adversary):
             return projected_adversary(self.moments, adversary, tail)
         return projected_distribution(self.moments, adversary, tail)
+
+    def write_below(self, builder: Builder, term: Term, columns: Indices, worst: Distribution) -> None:
+        weights = np.bincount(worst.piece_of_atom, worst.weights, term.pieces).astype(float)
+        add_line_bound(builder, term, columns, weights)
 
     def doubt(self, term: Term, point: Array) -> float:
         covariance = self.moments.covariance
