@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from pyomo_odr.backends import Cones, ConicProgram, Settings, Status, get_backend
+from pyomo_odr.backends import Cones, ConicProgram, ConicSolution, Settings, Status, get_backend
 from pyomo_odr.backends.clarabel import clarabel_settings
 from pyomo_odr.backends.interrupts import interruptible
+from pyomo_odr.backends.scs import Scs
 from pyomo_odr.errors import InputError, ODRError
 from tests.backends.programs import largest_eigenvalue, linear, planted, program
 from tests.backends.unlicensed_mosek import ITR, StandInTask, has_licence
@@ -137,6 +138,46 @@ def test_mosek_itself_finds_the_solution_feasible_and_optimal(quadratic, monkeyp
     assert get_backend("mosek").solve(built, Settings()).status is Status.OPTIMAL
     assert max(found["cones"], found["rows"]) < 1e-6
     assert found["objectives"] == pytest.approx([value - built.offset] * 2, rel=1e-6)
+
+
+def test_threads_reach_the_solvers(monkeypatch):
+    import mosek
+
+    seen, settings = [], Settings(threads=3)
+    assert clarabel_settings(linear(), settings).max_threads == 3
+
+    def record(task, *arguments):
+        seen.append(task.getintparam(mosek.iparam.num_threads))
+        raise RuntimeError
+
+    monkeypatch.setattr(mosek.Task, "optimize", record)
+    for name in "mosek", "cvxpy:MOSEK":
+        get_backend(name).solve(linear(), settings)
+    assert seen == [3, 3]
+
+
+@pytest.mark.parametrize(
+    ("errors", "status", "returned"),
+    [
+        ([1e-3, 5e-8], Status.OPTIMAL, 1),
+        ([1e-3, 1e-5, 1e-4, 1e-4], Status.INACCURATE, 1),
+        ([1e-2, 1e-2, 1e-2, 1e-4, 1e-6, 1e-8], Status.OPTIMAL, 5),
+    ],
+    ids=["attainable", "stalled", "gaining"],
+)
+def test_scs_goes_on_only_while_it_gains(errors, status, returned, monkeypatch):
+    iterates = [np.array([0.25, 0.75]) + error * np.array([-1, 1]) for error in errors]
+    left = iter(iterates)
+    dual = np.array([2.0, 1, 0])
+    monkeypatch.setattr(Scs, "_run", lambda *_: ConicSolution(Status.INACCURATE, next(left), dual))
+    solution = Scs().solve(linear(), Settings(1e-9))
+    assert solution.status is status and solution.x is iterates[returned] and not list(left)
+
+
+def test_scs_returns_its_iterate_at_the_time_limit():
+    solution = get_backend("scs").solve(planted(0)[0], Settings(time_limit=1e-9))
+    assert solution.status is Status.INACCURATE and "time_limit" in solution.message
+    assert np.isfinite(solution.x).all()
 
 
 @pytest.mark.parametrize("name", ["cvxpy:CLARABEL", "cvxpy:SCS"])
