@@ -12,9 +12,10 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices, entries_of, rescaled
+from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled
 from pyomo_odr.core.losses.second_stage import StandardForm
-from pyomo_odr.core.losses.uncertain_rows import selection
+from pyomo_odr.core.losses.stage_solver import StageSolver
+from pyomo_odr.core.losses.uncertain_rows import UncertainRows, constants, selection
 
 _CANCELLED = 1e-11  # a sum this small beside its terms is 0
 _DENSE_ENTRIES = 250_000
@@ -140,3 +141,48 @@ def _edges(tight: Array, slack: Array, least: int) -> tuple[Indices, Indices]:
         misses = (tight[inside[pairs]] * tight[outside[pairs]]) @ (1 - tight).T
         adjacent[pairs] = (misses == 0).sum(axis=1) == 2
     return inside[adjacent], outside[adjacent]
+
+
+def boxed(prices: PriceSet) -> tuple[Array, Array, Array] | None:
+    """A polytope of prices that holds every vertex, and the rays that it cuts off; None if none is found.
+
+    The prices are matrix·z for z = (1, u), where each u lies within ±1. Returns that matrix, the rays as
+    lines of prices, and the rows·z ≥ 0 of the polytope: 1, the lower and the upper bounds, and then the rest.
+    """
+    whole, count = prices.matrix.toarray(), prices.dimension
+    rows = whole[prices.inequalities]
+    rows = rows[rows[:, 1:].any(axis=1)]
+    rows /= np.abs(rows[:, 1:]).max(axis=1, keepdims=True, initial=0)
+    signs = np.where((rows[:, 1:] <= 0).all(axis=0), -1.0, 1.0)
+    whole[:, 1:], rows[:, 1:] = whole[:, 1:] * signs, rows[:, 1:] * signs
+    is_ray = (rows[:, 1:] >= 0).all(axis=0)
+    low, high = _ranges(rows, is_ray)
+    if not (np.isfinite(low).all() and np.isfinite(high).all()):
+        return None
+    # At a vertex, some row that holds a ray's price is tight, whatever the other prices are.
+    least = rows[:, 0] + np.minimum(rows[:, 1:] * low, rows[:, 1:] * high).sum(axis=1)
+    for ray in np.flatnonzero(is_ray):
+        holds = rows[:, 1 + ray] > 0
+        high[ray] = low[ray] + max((-least[holds] / rows[holds, 1 + ray]).max(), 0)
+    moves = np.flatnonzero(high - low > _CANCELLED * np.maximum(np.abs(high), np.abs(low)))
+    change = np.c_[np.r_[1, (low + high) / 2], np.eye(count + 1, count, -1)[:, moves] * (high - low)[moves] / 2]
+    rows = _cleaned(rows @ change, np.abs(rows) @ np.abs(change))
+    rows = rows[np.abs(rows[:, 1:]).sum(axis=1) > rows[:, 0] * (1 + 1e-8)]  # the box implies the others
+    bounds = np.c_[np.ones(2 * len(moves) + 1), np.vstack([np.zeros(len(moves)), np.eye(len(moves)), -np.eye(len(moves))])]
+    rays = whole[:, 1:].T[is_ray]
+    rays /= np.abs(rays).max(axis=1, keepdims=True, initial=0)
+    return _cleaned(whole @ change, np.abs(whole) @ np.abs(change)), rays, np.vstack([bounds, rows])
+
+
+def _ranges(rows: Array, is_ray: Mask) -> tuple[Array, Array]:
+    """The least and the most of each u with rows·(1, u) ≥ 0. A ray's most is left at its least."""
+    count, unit = len(is_ray), float(np.abs(rows[:, 0]).max(initial=0)) or 1.0
+    if not count:
+        return np.zeros(0), np.zeros(0)
+    none = UncertainRows.certain(constants(np.zeros(len(rows)), 0), 1)
+    form = StandardForm(sp.csr_array(rows[:, 1:]), none, np.zeros(len(rows), bool), np.full(count, -1.0), np.ones(count))
+    costs = np.vstack([np.eye(count), -np.eye(count)[~is_ray]])
+    ends = StageSolver(form).solve(np.tile(-rows[:, 0] / unit, (len(costs), 1)), costs).costs * unit
+    low, high = ends[:count], ends[:count].copy()
+    high[~is_ray] = -ends[count:]
+    return low, high

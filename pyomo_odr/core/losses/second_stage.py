@@ -120,10 +120,19 @@ class StandardForm:
     def uncertain_parts(self) -> Mask:
         return np.bincount(self.row_part[self.needs.row], minlength=self.parts) > 0
 
+    @cached_property
+    def part_entries(self) -> sp.csr_array:
+        """Not 0 where a part holds an entry of ξ."""
+        return sp.csr_array(selection(self.row_part, self.parts).matrix.T @ self.needs.pattern)
+
     def within(self, parts: Mask) -> tuple[StandardForm, Indices, Indices]:
         """Some of the parts, with the positions here of their rows and of their variables."""
         rows, columns = np.flatnonzero(parts[self.row_part]), np.flatnonzero(parts[self.variable_part])
-        form = StandardForm(
+        return self.restricted(rows, columns), rows, columns
+
+    def restricted(self, rows: Indices, columns: Indices) -> StandardForm:
+        """Some rows, in order, and some variables. A bound must go with its variable."""
+        return StandardForm(
             self.matrix[rows][:, columns],
             self.needs[rows],
             self.equality[rows],
@@ -131,7 +140,13 @@ class StandardForm:
             self.units[columns],
             int((rows >= len(self.equality) - self.bound_rows).sum()),
         )
-        return form, rows, columns
+
+    def with_rows(self, matrix: sp.csr_array, bound_rows: int, cost: Array | None = None) -> StandardForm:
+        """A form for right-hand sides that the caller supplies. Its own rows are these, then inequalities."""
+        own, (height, width) = len(self.equality) - self.bound_rows, matrix.shape
+        needs = UncertainRows.certain(constants(np.zeros(height), 0), 1)
+        equality = np.pad(self.equality[:own], (0, height - own))
+        return StandardForm(matrix, needs, equality, self.cost if cost is None else cost, np.ones(width), bound_rows)
 
     def with_epigraph(self, pieces: UncertainRows, multiples: Array) -> StandardForm:
         """Minimise a last variable that is at least each piece plus its multiple of cost·y."""

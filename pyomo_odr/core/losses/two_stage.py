@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,10 +13,12 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Mask, entries_of
 from pyomo_odr.core.losses.second_stage import SecondStage
 from pyomo_odr.core.losses.stage_solver import StageSolver
-from pyomo_odr.core.losses.uncertain_rows import UncertainRows, selection
+from pyomo_odr.core.losses.uncertain_rows import UncertainRows
 from pyomo_odr.errors import InputError
 
 _BLOCK_ENTRIES = 2_000_000  # outcomes times rows, held at once
+
+Rule = dict[str, Any]  # plain arrays, since a model pickles it: see `followed`
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,44 +86,52 @@ class TwoStage:
             return cls(first, multiples, np.zeros(0), table, stage)
         return cls(first, multiples, table[:1].toarray()[0], sp.csr_array(table[1:].T), stage)
 
-    def beyond(self, threshold: int, tail: float) -> TwoStage:
-        """The loss t + max(0, self − t)/tail for t = v[threshold], whose least expectation is CVaR."""
-        count, level = len(self.pieces), selection(np.array([threshold]), self.pieces.width)
-        mixture = np.c_[np.r_[1, np.full(count, 1 - 1 / tail)], np.eye(count + 1, count, -1) / tail]
-        pieces = UncertainRows.stack(UncertainRows.certain(level, self.pieces.size), self.pieces)
-        return replace(self, pieces=pieces.combined(mixture), multiples=np.r_[0, self.multiples / tail])
-
     def responses(
         self,
         point: Array,
         outcomes: Array,
         keep_decisions: bool = False,
         on_progress: Callable[[int], object] | None = None,
+        rule: Rule | None = None,
     ) -> tuple[Array, Array]:
-        """The loss at each line of `outcomes` and, if kept, the best y there, with all of ξ in sight.
+        """The loss at each line of `outcomes` and, if kept, the y there.
 
+        The variables of the `rule` follow it, within their bounds, and the others are chosen at their best.
         The loss is +inf where the second stage is infeasible, and −inf where it is unbounded.
         """
-        form = self.stage.standard(self.cost, outcomes.mean(axis=0), np.abs(outcomes).max(axis=0))
-        solver, losses, decisions = StageSolver(form), [], [np.zeros((0, len(self.cost)))]
-        step = max(_BLOCK_ENTRIES // (sum(form.matrix.shape) + 1), 1)
+        stage, ruled = self.stage, np.zeros(0, np.intp) if rule is None else rule["variables"]
+        lower, upper = stage.lower.copy(), stage.upper.copy()
+        lower[ruled] = upper[ruled] = 0.0  # what is left of them, once the rule's values are taken out
+        largest = np.abs(outcomes).max(axis=0, initial=0)
+        form = replace(stage, lower=lower, upper=upper).standard(self.cost, 0 * largest, largest)
+        solver, losses, decisions = StageSolver(form), [np.zeros(0)], [np.zeros((0, len(self.cost)))]
+        height, step = len(stage.equality), max(_BLOCK_ENTRIES // (sum(form.matrix.shape) + 1), 1)
         for start in range(0, len(outcomes), step):
             block = outcomes[start : start + step]
-            costs = (
-                (self.cost + (self.cost_slopes @ block.T).T) * form.units if self.cost_slopes.nnz else None
-            )
-            found = solver.solve(form.needs.values(point, block), costs, on_progress)
-            losses.append(self.losses(point, block, found.costs))
+            fixed = np.clip(followed(rule, block), stage.lower[ruled], stage.upper[ruled])
+            needs = form.needs.values(point, block)
+            needs[:, :height] -= (form.matrix[:height, ruled] @ (fixed / form.units[ruled]).T).T
+            costs = self.cost + (self.cost_slopes @ block.T).T if self.cost_slopes.nnz else self.cost[None]
+            found = solver.solve(needs, costs * form.units if self.cost_slopes.nnz else None, on_progress)
+            losses.append(self._losses(point, block, found.costs + (fixed * costs[:, ruled]).sum(axis=1)))
             if keep_decisions:
-                decisions.append(found.decisions * form.units)
+                decisions.append(found.decisions * form.units + 0.0)
+                decisions[-1][:, ruled] += fixed
         return np.concatenate(losses), np.vstack(decisions)
 
-    def losses(self, point: Array, outcomes: Array, stage_costs: Array) -> Array:
+    def _losses(self, point: Array, outcomes: Array, stage_costs: Array) -> Array:
         finite = np.isfinite(stage_costs)
-        pieces = self.pieces.values(point, outcomes) + np.outer(
-            np.where(finite, stage_costs, 0), self.multiples
-        )
-        return np.where(finite, pieces.max(axis=1), stage_costs)
+        later = np.outer(np.where(finite, stage_costs, 0), self.multiples)
+        return np.where(finite, (self.pieces.values(point, outcomes) + later).max(axis=1), stage_costs)
+
+
+def followed(rule: Rule | None, outcomes: Array) -> Array:
+    """The values of a rule's variables, one line an outcome."""
+    if rule is None:
+        return np.zeros((len(outcomes), 0))
+    shifts = outcomes - rule["centre"]
+    squares = np.square(shifts @ rule["directions"].T)
+    return rule["constants"] + shifts @ rule["slopes"].T + squares @ rule["curvatures"].T
 
 
 def _zeros(count: int, pieces: UncertainRows) -> sp.csr_array:

@@ -107,6 +107,11 @@ class UncertainRows:
     def mapped(self, change: Callable[[Affine], Affine]) -> UncertainRows:
         return replace(self, levels=change(self.levels), slopes=change(self.slopes))
 
+    @property
+    def varying(self) -> Mask:
+        """The rows that hold a variable or an entry of ξ."""
+        return (abs(self.levels.matrix).sum(axis=1) > 0) | (np.bincount(self.row, minlength=len(self)) > 0)
+
     def widened(self, width: int) -> UncertainRows:
         return self.mapped(lambda rows: rows.widened(width))
 
@@ -153,6 +158,25 @@ class UncertainRows:
     def with_constant_entries(self, centre: Array, constant: Mask) -> UncertainRows:
         """The rows once the entries marked `constant` are fixed at the centre."""
         return replace(self.only(~constant[self.entry]), levels=self.under(centre * constant))
+
+    def standardised(self, centre: Array, deviations: Array) -> UncertainRows:
+        """The rows in terms of t, where ξ = centre + deviations·t."""
+        slopes = self.slopes.scaled(deviations[self.entry])
+        return replace(self, levels=self.under(centre), slopes=slopes).pruned()
+
+    def unstandardised(self, centre: Array, deviations: Array) -> UncertainRows:
+        rows = replace(self, slopes=self.slopes.scaled(1 / deviations[self.entry]))
+        return replace(rows, levels=rows.under(-centre))
+
+    def expected(self, multipliers: Array, outcomes: Array) -> tuple[Array, Array]:
+        """The weights of the levels and of the slopes in Σₖ multipliers[k]·rows(outcomes[k])."""
+        if len(self.row) > 4 * (len(self) + self.size):
+            return multipliers.sum(axis=0), (multipliers.T @ outcomes)[self.row, self.entry]
+        return multipliers.sum(axis=0), np.einsum("kp,kp->p", multipliers[:, self.row], outcomes[:, self.entry])
+
+    def weighted(self, levels: Any, slopes: Any) -> Affine:
+        """One row for each line of weights on the levels and on the slopes."""
+        return total(product(levels, self.levels), product(slopes, self.slopes))
 
     def all_slopes(self) -> Affine:
         """The slopes with their zeros: row r·size + i multiplies ξ[i] in row r."""
