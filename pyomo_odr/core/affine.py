@@ -94,3 +94,10 @@ class Affine:
 
     def scaled(self, rows: Array | float, columns: Array | None = None) -> Affine:
         return Affine(rescaled(self.matrix, rows, columns), self.constant * rows)
+
+
+def selection(columns: Indices, width: int) -> Affine:
+    """The rows v[columns]."""
+    count = columns.size
+    matrix = sp.csr_array((np.ones(count), columns.ravel(), np.arange(count + 1)), (count, width))
+    return Affine(matrix, np.zeros(count))

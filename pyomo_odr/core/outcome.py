@@ -46,6 +46,7 @@ class TermOutcome:
     witness: Any = None  # behind the upper bound; on a moment set, λ (K × rows of its support)
     variables: dict[str, Array] = field(default_factory=dict)  # a transformed term's own, by name
     chosen: bool = False  # whether the solve chose a transformed term's basis
+    rule: dict[str, Any] | None = None  # for more than two stages: what the recourse must follow
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.outcome import Distribution, TermOutcome
 from pyomo_odr.core.runtime.run import Run
 from pyomo_odr.core.sets.moments.data import Moments
+from pyomo_odr.core.sets.support import Region
 
 
 class Form(enum.Enum):
@@ -78,6 +79,7 @@ class AmbiguitySet(abc.ABC):
     mean: Array  # of some member
     deviation: Array  # a typical distance from it, for each entry
     moments: Moments | None = None  # of the one kind of set that the paper's methods accept
+    samples: Array | None = None  # of a set that is drawn around them, one line each
     conditioning = 1.0  # the least share of its entries' deviations that a combination of them can keep
 
     @property
@@ -106,6 +108,15 @@ class AmbiguitySet(abc.ABC):
     def write_below(self, builder: Builder, term: Term, columns: Indices, worst: Distribution) -> None:
         """Optionally bound the term's column by cones below its value, which do better than `worst`'s cut."""
         return
+
+    @property
+    @abc.abstractmethod
+    def region(self) -> Region:
+        """Where robust rows and second stages must hold."""
+
+    def second_moments(self, directions: sp.csr_array) -> Array | None:
+        """For each row d, a limit on the expectation of (d·(ξ − mean))², if the set has such limits."""
+        return None
 
     def doubt(self, term: Term, point: Array) -> float:
         """How far the term's value could move if the set's data had more digits."""
@@ -138,6 +149,10 @@ class Loss(abc.ABC):
     @abc.abstractmethod
     def cut(self, distribution: Distribution) -> tuple[Array, float]:
         """The slope and constant of a function of v that lies below the expected loss."""
+
+    def rule(self, witness: Any) -> dict[str, Any] | None:
+        """The decision rule that the witness's value rests on, if the user must follow one."""
+        return None
 
     def standardised(self, ambiguity: AmbiguitySet) -> tuple[Affine, Affine]:
         """Typical pieces at the mean, and their slopes per deviation. Reductions size variables by these."""

@@ -190,13 +190,13 @@ class Ledger:
         if self.contradictory:
             return Outcome(Ending.STALLED, message=self.remark or _CONTRADICTION)
         ending, terms = Ending.OPTIMAL if self.closed else ending, []
-        for index in range(len(self.problem.terms)):
+        for index, term in enumerate(self.problem.terms):
             adversary, distribution, witness = (
                 found[index] if found else None
                 for found in (self.adversaries, self.distributions, self.witnesses)
             )
             basis = leading_basis(adversary.directions) if isinstance(adversary, Adversary) else None
-            terms.append(TermOutcome(basis, distribution, witness))
+            terms.append(TermOutcome(basis, distribution, witness, rule=term.loss.rule(witness)))
         message = self._why_open() if ending is Ending.STALLED else ""
         found = Outcome(ending, *self.bounds, self.point, tuple(terms), self.duals, message=message)
         return self.chain.invert(found if not self.problem.integer.any() else replace(found, duals=None))

@@ -15,7 +15,8 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled
 from pyomo_odr.core.losses.second_stage import StandardForm
 from pyomo_odr.core.losses.stage_solver import StageSolver
-from pyomo_odr.core.losses.uncertain_rows import UncertainRows, constants, selection
+from pyomo_odr.core.losses.uncertain_rows import UncertainRows, constants
+from pyomo_odr.core.affine import selection
 
 _CANCELLED = 1e-11  # a sum this small beside its terms is 0
 _DENSE_ENTRIES = 250_000

@@ -20,7 +20,8 @@ from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled
 from pyomo_odr.core.builder import Builder, Cone, packed_position
 from pyomo_odr.core.losses.own_rows import OwnRows
 from pyomo_odr.core.losses.prices import boxed, price_set
-from pyomo_odr.core.losses.region import Region, add_robust_rows
+from pyomo_odr.core.losses.robust_rows import add_robust_rows
+from pyomo_odr.core.sets.support import Region
 from pyomo_odr.core.losses.stage import Stage
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows, product
 from pyomo_odr.core.losses.whitening import Whitening, whitening_of

@@ -11,11 +11,13 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, entries_of, rescaled
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.losses.own_rows import OwnRows
-from pyomo_odr.core.losses.region import Region, add_robust_rows, ones_at
+from pyomo_odr.core.losses.robust_rows import add_robust_rows
+from pyomo_odr.core.sets.support import Region, ones_at
 from pyomo_odr.core.losses.stage import Stage
 from pyomo_odr.core.losses.stage_solver import maximum_parts
 from pyomo_odr.core.losses.two_stage import Rule
-from pyomo_odr.core.losses.uncertain_rows import UncertainRows, constants, product, selection, total
+from pyomo_odr.core.losses.uncertain_rows import UncertainRows, constants, product, total
+from pyomo_odr.core.affine import selection
 from pyomo_odr.core.losses.witness import ThroughMaxima
 from pyomo_odr.core.term import AmbiguitySet, Term
 
@@ -96,15 +98,10 @@ def _distinct(directions: sp.csr_array, used: Indices) -> tuple[sp.csr_array, In
 def _with_moments(features: Features, stage: Stage, ambiguity: AmbiguitySet) -> Features:
     """Without the squares, unless the set limits them."""
     per_unit = 1 / np.where(stage.deviations > 0, stage.deviations, np.inf)
-    limits = second_moments(ambiguity, rescaled(features.directions, 1.0, per_unit))
+    limits = ambiguity.second_moments(rescaled(features.directions, 1.0, per_unit))
     if limits is None:
         return replace(features, squared=features.squared[:, :0], directions=features.directions[:0])
     return replace(features, second_moments=limits)
-
-
-def second_moments(ambiguity: AmbiguitySet, directions: sp.csr_array) -> Array | None:
-    moments = ambiguity.moments
-    return None if moments is None else moments.gamma2 * moments.covariance.deviations(directions) ** 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled
-from pyomo_odr.core.losses.uncertain_rows import UncertainRows, constants, selection
+from pyomo_odr.core.losses.uncertain_rows import UncertainRows, constants
+from pyomo_odr.core.affine import selection
 from pyomo_odr.core.reductions.scaling import _balance as balance
 from pyomo_odr.core.reductions.scaling import _low_medians as low_medians
 

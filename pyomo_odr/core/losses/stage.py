@@ -12,11 +12,12 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, rescaled
 from pyomo_odr.core.losses.maximum import Maximum
-from pyomo_odr.core.losses.region import Region, ones_at
+from pyomo_odr.core.sets.support import Region, ones_at
 from pyomo_odr.core.losses.second_stage import SecondStage, StandardForm
 from pyomo_odr.core.losses.stage_solver import StageSolver
 from pyomo_odr.core.losses.two_stage import Rule, TwoStage
-from pyomo_odr.core.losses.uncertain_rows import UncertainRows, product, selection
+from pyomo_odr.core.losses.uncertain_rows import UncertainRows, product
+from pyomo_odr.core.affine import selection
 from pyomo_odr.core.term import AmbiguitySet, Term
 from pyomo_odr.errors import InputError
 
@@ -48,7 +49,7 @@ class Stage:
         cost_slopes = rescaled(loss.cost_slopes, form.units, deviations)
         cost_slopes.eliminate_zeros()
         _require_bounded(form, loss.stage, name)
-        pieces, region = loss.pieces.standardised(centre, deviations), Region.of(ambiguity)
+        pieces, region = loss.pieces.standardised(centre, deviations), ambiguity.region
         rows, variables = map(np.arange, form.matrix.shape)
         whole = cls(
             pieces, loss.multiples, form, cost_slopes, sees, region, centre, deviations, loss.stage, rows, variables
@@ -137,6 +138,7 @@ class Stage:
         """A rule in t for some of the form's variables, in the user's units."""
         units, per_unit = self.form.units[chosen], 1 / np.where(self.deviations > 0, self.deviations, np.inf)
         return {
+            "sees": self.declared.sees,
             "variables": self.variables[chosen],
             "centre": np.array(self.centre),
             "constants": constants * units,
@@ -144,6 +146,24 @@ class Stage:
             "curvatures": curvatures * units[:, None],
             "directions": directions * per_unit,
         }
+
+    def with_static(self, static: Mask, first: int) -> tuple[Stage, UncertainRows, Indices]:
+        """Choose some variables in advance, as the columns of v from `first` on, and split off the rows that
+        this leaves with no variable. Returns the rest, those rows, and their positions in the form.
+        """
+        form, chosen = self.form, np.flatnonzero(static)
+        width = first + len(chosen)
+        plan = selection(np.arange(first, width), width)
+        supplied = UncertainRows.certain(product(form.matrix[:, chosen], plan), self.pieces.size)
+        needs = form.needs.widened(width) + supplied.scaled(-1.0)
+        pieces = self.pieces.widened(width)
+        if len(chosen):
+            plans = np.tile(np.arange(first, width), (len(pieces), 1))
+            pieces = self.restricted(np.zeros(0, np.intp), chosen).with_costs(pieces, self.multiples, plans)
+        held = np.diff(form.matrix[:, np.flatnonzero(~static)].indptr) > 0
+        rest = replace(self, pieces=pieces, form=replace(form, needs=needs))
+        done = np.flatnonzero(~held)
+        return rest.restricted(np.flatnonzero(held), np.flatnonzero(~static)), needs[done].scaled(-1.0), done
 
     def local_entries(self, reach: int) -> sp.csr_array:
         """For each variable, the entries in the rows that are at most so many rows away."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Mask, entries_of
@@ -99,7 +100,13 @@ class TwoStage:
         The variables of the `rule` follow it, within their bounds, and the others are chosen at their best.
         The loss is +inf where the second stage is infeasible, and −inf where it is unbounded.
         """
-        stage, ruled = self.stage, np.zeros(0, np.intp) if rule is None else rule["variables"]
+        stage, rule = self.stage, None if self.stage.sees is None else rule
+        if stage.sees is not None and (rule is None or not np.array_equal(rule["sees"], stage.sees)):
+            raise InputError(
+                "A recourse variable that sees only some of xi follows the decision rule of a solve, and "
+                "there is none for the term as it now stands. Solve the model first."
+            )
+        ruled = np.zeros(0, np.intp) if rule is None else rule["variables"]
         lower, upper = stage.lower.copy(), stage.upper.copy()
         lower[ruled] = upper[ruled] = 0.0  # what is left of them, once the rule's values are taken out
         largest = np.abs(outcomes).max(axis=0, initial=0)
@@ -123,6 +130,13 @@ class TwoStage:
         finite = np.isfinite(stage_costs)
         later = np.outer(np.where(finite, stage_costs, 0), self.multiples)
         return np.where(finite, (self.pieces.values(point, outcomes) + later).max(axis=1), stage_costs)
+
+
+def joined(rules: Sequence[Rule]) -> Rule:
+    """One rule for the variables of several."""
+    stacked = ("variables", "constants", "slopes", "directions")
+    whole = {key: np.concatenate([rule[key] for rule in rules]) for key in stacked}
+    return rules[0] | whole | {"curvatures": block_diag(*(rule["curvatures"] for rule in rules))}
 
 
 def followed(rule: Rule | None, outcomes: Array) -> Array:

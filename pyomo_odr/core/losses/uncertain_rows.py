@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of
+from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of, selection
 
 
 def product(matrix: Any, rows: Affine) -> Affine:
@@ -24,13 +24,6 @@ def total(*parts: Affine) -> Affine:
 
 def constants(values: Array, width: int) -> Affine:
     return Affine(sp.csr_array((len(values), width)), values)
-
-
-def selection(columns: Indices, width: int) -> Affine:
-    """The rows v[columns]."""
-    count = columns.size
-    matrix = sp.csr_array((np.ones(count), columns.ravel(), np.arange(count + 1)), (count, width))
-    return Affine(matrix, np.zeros(count))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.affine import Affine, Indices, selection
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.forms.lower import add_exact_form, exact_work
 from pyomo_odr.core.outcome import Distribution
@@ -16,6 +19,7 @@ from pyomo_odr.core.sets.moments.data import Adversary, Moments
 from pyomo_odr.core.sets.moments.evaluation import evaluate
 from pyomo_odr.core.sets.moments.line_bound import add_line_bound
 from pyomo_odr.core.sets.moments.projection import projected_adversary, projected_distribution
+from pyomo_odr.core.sets.support import Region
 from pyomo_odr.core.term import AmbiguitySet, Term, Valuation, Written
 
 
@@ -46,6 +50,26 @@ class MomentAmbiguity(AmbiguitySet):
     def write_below(self, builder: Builder, term: Term, columns: Indices, worst: Distribution) -> None:
         weights = np.bincount(worst.piece_of_atom, worst.weights, term.pieces).astype(float)
         add_line_bound(builder, term, columns, weights)
+
+    @cached_property
+    def region(self) -> Region:
+        support = Affine(-self.moments.rows, self.moments.limits)
+        return Region.of(self.mean, self.deviation, Affine.empty(self.size), support).tied(self._ties())
+
+    def _ties(self) -> Affine:
+        """The equalities that a singular covariance puts on the standardised entries."""
+        covariance, moving = self.moments.covariance, np.flatnonzero(self.deviation > 0)
+        rank, factor = covariance.rank, covariance.factor
+        if rank >= len(moving):
+            return Affine.empty(self.size)
+        factor = factor[moving].toarray() if isinstance(factor, sp.csr_array) else factor[moving]
+        triangle, order = la.qr(factor.T / self.deviation[moving], mode="r", pivoting=True)
+        shares = la.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:]).T
+        ties = sp.csr_array(np.c_[np.where(np.abs(shares) > 1e-13, shares, 0), -np.eye(len(shares))])
+        return Affine(ties @ selection(moving[order], self.size).matrix, np.zeros(len(shares)))
+
+    def second_moments(self, directions: sp.csr_array) -> Array:
+        return self.moments.gamma2 * self.moments.covariance.deviations(directions) ** 2
 
     def doubt(self, term: Term, point: Array) -> float:
         covariance = self.moments.covariance

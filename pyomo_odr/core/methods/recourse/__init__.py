@@ -1,0 +1,1 @@
+"""Bounds on terms whose second stage has too many pieces to list."""

@@ -1,0 +1,117 @@
+"""What is known to lie below one term: its value at the mean, and cuts under members of its set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Affine, Indices, selection
+from pyomo_odr.core.builder import Builder, Cone
+from pyomo_odr.core.losses.robust_rows import add_robust_rows
+from pyomo_odr.core.methods.recourse.pricing import Pieces, Pricer
+from pyomo_odr.core.outcome import Distribution
+
+_MOST_COEFFICIENTS = 60_000  # of one pass's cuts, if each atom has its own
+_KEPT_MODELS = 3
+
+
+@dataclass(eq=False)
+class Model:
+    """The L-shaped model of one distribution: base + weights·θ, where each θ is at least its cuts."""
+
+    distribution: Distribution
+    by_part: bool
+    cuts: list[Affine] = field(default_factory=list)
+
+
+class Cuts:
+    def __init__(self, pricer: Pricer) -> None:
+        self.pricer, self.term, self.stage = pricer, pricer.term, pricer.stage
+        self.whole = Affine.empty(self.stage.pieces.width)  # one cut under each distribution so far
+        self.members: dict[int, Distribution] = {}  # behind some of those cuts
+        self.models: list[Model] = []
+
+    def add(self, distribution: Distribution) -> None:
+        cut = self.term.cut(distribution)
+        if cut is not None and np.isfinite(cut[1]):
+            self.members[len(self.whole)] = distribution
+            self.whole = Affine.stack(self.whole, Affine(sp.csr_array(cut[0][None]), np.array([cut[1]])))
+
+    def best(self, point: Array) -> Distribution | None:
+        """The member whose cut is highest at the point. Only it and the newest are kept."""
+        if not self.members:
+            return None
+        values = self.whole(point)
+        best = max(self.members, key=lambda index: values[index])
+        self.members = {index: self.members[index] for index in sorted({best, max(self.members)})}
+        return self.members[best]
+
+    def start_model(self, distribution: Distribution, keep_others: bool) -> None:
+        rows = self.pricer.rows
+        columns = len(np.unique(np.r_[rows.levels.matrix.indices, rows.slopes.matrix.indices]))
+        count = len(distribution.weights)
+        by_part = count * max(columns, len(rows.row) / 100) > _MOST_COEFFICIENTS or self.stage.form.parts > count
+        self.models = [*self.models[1 - _KEPT_MODELS :] * keep_others, Model(distribution, by_part)]
+        self._add_to_model(distribution)
+
+    def refine(self, point: Array) -> tuple[float, bool]:
+        """Price the newest model's atoms at the point. Return their cut there, and whether a ray is new."""
+        model = self.models[-1]
+        known, atoms = model.distribution, self.stage.standard(model.distribution.atoms)
+        fixed = model.by_part or self.term.tail is not None
+        pieces, costs = self.pricer.at(point, atoms, known.piece_of_atom if fixed else None)
+        broken = np.flatnonzero(costs == np.inf)[:50]
+        learnt = len(broken) > 0 and self.pricer.add_rays(point, atoms[broken])
+        if (costs == -np.inf).any():
+            return -np.inf, learnt
+        model.distribution = replace(known, pieces=pieces.outer, prices=pieces.prices)
+        self.add(model.distribution)
+        self._add_to_model(model.distribution)
+        return float(self.whole(point)[-1]) if len(self.whole) else -np.inf, learnt
+
+    def _add_to_model(self, priced: Distribution) -> None:
+        model, pricer, atoms = self.models[-1], self.pricer, self.stage.standard(priced.atoms)
+        pieces, rows = Pieces(priced.piece_of_atom, priced.prices), self.pricer.rows
+        if not model.by_part:
+            model.cuts.append(pricer.each_at(pieces, atoms))
+            return
+        part = np.r_[np.zeros(len(pricer.outer), np.intp), 1 + self.stage.form.row_part[self.stage.priced]]
+        levels, slopes = rows.expected(pricer.multipliers(pieces) * priced.weights[:, None], atoms)
+        groups = 1 + self.stage.form.parts
+        by_level, by_slope = selection(part, groups).scaled(levels), selection(part[rows.row], groups).scaled(slopes)
+        model.cuts.append(rows.weighted(by_level.matrix.T, by_slope.matrix.T))
+
+    def write_feasibility(self, builder: Builder, columns: Indices) -> None:
+        add_robust_rows(builder, self.pricer.ray_rows, columns, self.stage.region)
+
+    def write(self, builder: Builder, columns: Indices) -> None:
+        value = columns[self.term.column]
+        self._write_mean(builder, columns)
+        builder.put(builder.constrain(Cone.NONNEGATIVE, self.whole.scaled(-1.0), columns), value)
+        for model in self.models:
+            groups = builder.variables(len(model.cuts[0]))
+            row = builder.rows(Cone.NONNEGATIVE, np.zeros(1))
+            builder.put(row, value)
+            # An atom's cut is divided by its piece's multiple, which is large in a CVaR's tail.
+            shares = np.where(model.distribution.piece_of_atom > 0, self.term.tail or 1.0, 1.0)
+            sizes = 1.0 if model.by_part else shares
+            builder.put(row, groups, -1.0 if model.by_part else -model.distribution.weights / shares)
+            for cuts in model.cuts:
+                builder.put(builder.constrain(Cone.NONNEGATIVE, cuts.scaled(-sizes), columns), groups)
+
+    def _write_mean(self, builder: Builder, columns: Indices) -> None:
+        """The second stage at the mean. By Jensen's inequality, a convex loss is no more than that."""
+        stage, form = self.stage, self.stage.form
+        plan = builder.variables(len(form.cost))
+        for cone, chosen in (Cone.ZERO, form.equality), (Cone.NONNEGATIVE, ~form.equality):
+            rows = np.flatnonzero(chosen)
+            needs = form.needs.levels[rows]
+            tamed = 1 / np.maximum(1, -needs.constant / 100)
+            builder.add(builder.constrain(cone, needs.scaled(-tamed), columns), form.matrix[rows] * tamed[:, None], plan)
+        if not stage.cost_slopes.nnz:
+            rows = builder.constrain(Cone.NONNEGATIVE, stage.pieces.levels.scaled(-1.0), columns)
+            builder.add(rows, -np.outer(stage.multiples, form.cost), plan)
+            builder.put(rows, columns[self.term.column])

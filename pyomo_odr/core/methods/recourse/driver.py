@@ -1,0 +1,179 @@
+"""Take turns between safe forms and distributions, for as long as either narrows the gap."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.core.certify.ledger import Ledger
+from pyomo_odr.core.losses.recourse import Recourse
+from pyomo_odr.core.methods.loop import Method, Step
+from pyomo_odr.core.methods.recourse.lower import Lower
+from pyomo_odr.core.methods.recourse.upper import QUICK, Upper, Way, rungs, seconds_of
+from pyomo_odr.core.outcome import Ending
+from pyomo_odr.core.problem import Problem
+from pyomo_odr.core.runtime.run import Run, Stop
+from pyomo_odr.errors import TooLargeError
+
+_NARROW = 0.005  # a relative gap that a slow form is not started for
+_MOST_ROUNDS, _MOST_TURNS, _MOST_PRODUCT_ROUNDS, _MOST_ASSIGNMENTS = 40, 6, 10, 4
+_OPEN = (
+    "The second stage has too many pieces to solve exactly. The decision is safe, and the optimum lies "
+    "between the bounds."
+)
+_MULTISTAGE = (
+    "The decision and its rule are safe. The other bound lets later stages see all of xi, so the gap may "
+    "stay open even if the rule is optimal."
+)
+_NO_RULE = (
+    "No decision rule keeps the second stage feasible on the whole support, though another policy might. "
+    "Bound the support, or give the constraints a slack with a penalty."
+)
+
+
+class SecondStages(Method):
+    name = "recourse"
+
+    def cost(self, problem: Problem, run: Run) -> float:
+        return 0.0 if any(isinstance(term.loss, Recourse) for term in problem.terms) else math.inf
+
+    def steps(self, ledger: Ledger) -> Iterator[Step]:
+        search = _Search(ledger)
+        for _ in search.integer() if ledger.problem.integer.any() else search.continuous():
+            yield Step(search.dimension)
+        if ledger.closed:
+            yield Step(search.dimension)
+        if ledger.point is None:
+            ledger.remark = _NO_RULE
+            raise Stop(Ending.NO_BOUND)
+        ledger.remark = _MULTISTAGE if search.multistage else _OPEN
+        raise Stop(Ending.SETTLED)
+
+
+class _Search:
+    """Each method yields after every program or round, and the loop ends it once the gap has closed."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger, self.problem, self.run = ledger, ledger.problem, ledger.run
+        self.lower = Lower(ledger)
+        pricers = {index: cuts.pricer for index, cuts in self.lower.cuts.items()}
+        self.upper = Upper(ledger, pricers)
+        self.multistage = any(pricer.stage.sees is not None for pricer in pricers.values())
+        self.dimension = max(len(pricer.stage.entries) for pricer in pricers.values())
+
+    def continuous(self) -> Iterator[None]:
+        problem, lower = self.problem, self.lower
+        yield from self._first_point(problem)
+        lower.point = self.ledger.point if self.ledger.point is not None else lower.feasible_point(problem)
+        if lower.point is None:
+            return
+        yield from self._rounds(problem)
+        yield from self._better_forms(problem)
+        if lower.balanced and not self.multistage:
+            yield from self._rounds(problem)
+            yield from (None for _ in lower.passes(problem, 4))
+
+    def integer(self) -> Iterator[None]:
+        """The relaxation's integers are fixed in turn; all else is as for a continuous problem."""
+        problem, lower, tried = self.problem, self.lower, set()
+        relaxed = replace(problem, integer=np.zeros(problem.size, bool))
+        lower.point = lower.feasible_point(problem)
+        if lower.point is None:
+            return
+        yield from self._first_point(self._fixed(lower.point), insist=False)
+        if self.ledger.point is None or self.multistage:
+            yield from self._integers_of_rule()
+        yield from self._rounds(relaxed)
+        for _ in range(_MOST_ASSIGNMENTS):
+            for point in lower.passes(problem, 6, keep_models=True):
+                lower.learn_rays(point)
+                yield
+            fixed = self._fixed(lower.point)
+            if fixed.lower.tobytes() in tried:
+                break
+            tried.add(fixed.lower.tobytes())
+            yield from self._rounds(fixed)
+            if lower.value < self.ledger.upper:
+                yield from self._first_point(fixed, insist=False)
+                yield from self._better_forms(fixed)
+        if self.ledger.point is not None and self._fixed(self.ledger.point).lower.tobytes() not in tried:
+            yield from self._better_forms(self._fixed(self.ledger.point))
+
+    def _fixed(self, point: Array) -> Problem:
+        problem, whole = self.problem, np.round(point)
+        lower, upper = (np.where(problem.integer, whole, bounds) for bounds in (problem.lower, problem.upper))
+        return replace(problem, lower=lower, upper=upper, integer=np.zeros(problem.size, bool))
+
+    def _integers_of_rule(self) -> Iterator[None]:
+        for ways in rungs({index: ladder.rules for index, ladder in self.upper.ladders.items()}):
+            if self.ledger.point is None or seconds_of(ways) < QUICK:
+                point = self.upper.search(self.problem, ways).point
+                if point is not None:
+                    self.upper.solve(self._fixed(point[: self.problem.size]), ways)
+                yield
+
+    def _first_point(self, within: Problem, insist: bool = True) -> Iterator[None]:
+        """The quickest form that is feasible."""
+        ladders, refusal = self.upper.ladders, None
+        for ways in rungs({index: ladder.rules for index, ladder in ladders.items()}):
+            relaxed = {index: ladder.relaxed() if ways[index].seconds > 5 * QUICK else None for index, ladder in ladders.items()}
+            try:
+                found = self.upper.solve(within, {index: relaxed[index] or way for index, way in ways.items()})
+            except TooLargeError as error:
+                refusal = error
+                break
+            if found or self.ledger.closed:
+                yield
+                return
+        if refusal and insist:
+            raise refusal
+
+    def _rounds(self, within: Problem) -> Iterator[None]:
+        """Until the last few rounds together gain little."""
+        lower, values = self.lower, [-math.inf]
+        most, patience, share = (_MOST_ROUNDS, 4, 0.005) if lower.balanced else (_MOST_TURNS, 1, 0.05)
+        if self.multistage:  # no distribution can tell what it costs not to see the future
+            most, patience, share = 6, 1, 0.05
+        for _ in range(most):
+            lower.round(within)
+            values.append(max(values[-1], lower.value))
+            yield
+            if values[-1] >= self.ledger.upper or (len(values) > patience + 1 and not values[-1] - values[-1 - patience] > lower.little(share)):
+                return
+
+    def _better_forms(self, within: Problem) -> Iterator[None]:
+        upper, ladders, point = self.upper, self.upper.ladders, self.lower.point
+        assert point is not None
+        start = upper.best or {index: ladder.rules[-1] for index, ladder in ladders.items()}
+        try:
+            for ways in rungs({index: [start[index], *ladder.better(point)] for index, ladder in ladders.items()})[1:]:
+                if self._is_worth(seconds_of(ways)):
+                    upper.solve(within, ways)
+                    yield
+            yield from self._relax(within, upper.best or start)
+        except TooLargeError as error:
+            self.run.failure = str(error)
+
+    def _relax(self, within: Problem, others: dict[int, Way]) -> Iterator[None]:
+        """Add products to the relaxations, until none is broken or they gain little."""
+        upper, before = self.upper, math.inf
+        for _ in range(_MOST_PRODUCT_ROUNDS):
+            relaxed = {index: way for index, ladder in upper.ladders.items() if (way := ladder.relaxed())}
+            if not relaxed or not self._is_worth(seconds_of(relaxed)):
+                return
+            upper.solve(within, others | relaxed)
+            yield
+            gain, before = before - upper.value, upper.value
+            if not upper.more_products or gain < self.lower.little(0.1 if seconds_of(relaxed) > QUICK else 0.002):
+                break
+        if seconds_of(relaxed) < QUICK and min(way.tolerance for way in relaxed.values()) > 1e-8 and not self._is_worth(math.inf):
+            upper.solve(within, others | relaxed, 1e-8)
+            yield
+
+    def _is_worth(self, seconds: float) -> bool:
+        lower, upper = self.ledger.lower, self.ledger.upper
+        return seconds < QUICK or not upper - lower < _NARROW * abs(upper)
