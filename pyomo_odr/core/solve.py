@@ -9,6 +9,7 @@ from dataclasses import replace
 from pyomo_odr.core.methods.approximation.driver import solve_fixed, solve_transformed
 from pyomo_odr.core.methods.integer.rewrites import Restriction
 from pyomo_odr.core.methods.loop import search
+from pyomo_odr.core.methods.recourse.entry import with_second_stages
 from pyomo_odr.core.methods.table import new_run
 from pyomo_odr.core.methods.tightening import tightened, with_broken_rows
 from pyomo_odr.core.outcome import Ending, Outcome
@@ -46,10 +47,14 @@ def _solve(
         if (problem.lower > problem.upper).any():
             message = "An integer variable has no whole number between its bounds."
             return Outcome(Ending.INFEASIBLE, math.inf, math.inf, message=message)
-    try:
-        chain = reduced(problem)
+
+    def solve(expanded: Problem) -> Outcome:
+        chain = reduced(expanded)
         run.unit = chain.unit
-        outcome = chain.invert(with_broken_rows(chain.problem, route(chain, run), run))
+        return chain.invert(with_broken_rows(chain.problem, route(chain, run), run))
+
+    try:
+        outcome = with_second_stages(problem, run, solve)
     except (Stop, KeyboardInterrupt) as stop:
         outcome = Outcome(ending_of(stop))
     return replace(outcome, history=tuple(run.history))

@@ -197,7 +197,7 @@ class Ledger:
             )
             basis = leading_basis(adversary.directions) if isinstance(adversary, Adversary) else None
             terms.append(TermOutcome(basis, distribution, witness, rule=term.loss.rule(witness)))
-        message = self._why_open() if ending is Ending.STALLED else ""
+        message = self._why_open() if ending in (Ending.STALLED, Ending.SETTLED, Ending.NO_BOUND) else ""
         found = Outcome(ending, *self.bounds, self.point, tuple(terms), self.duals, message=message)
         return self.chain.invert(found if not self.problem.integer.any() else replace(found, duals=None))
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_odr.backends.packing import packed_size
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices, Mask
 from pyomo_odr.core.builder import Builder, Cone
@@ -143,4 +144,6 @@ def exact_work(term: Term) -> float:
             return float(covariance.factor.size) * (covariance.width if dense else 100)
         return 0.0  # no method is quicker than this one, which is linear in m
     cones = min(layout.work(term.pieces, covariance.width) for layout in Layout)
+    if term.pieces >= packed_size(covariance.width + 1):  # the cones meet only in Q
+        return cones
     return cones + float(term.pieces) ** 3 * covariance.size * covariance.width**2

@@ -28,7 +28,9 @@ def enumerated(stage: Stage, most: int) -> tuple[UncertainRows, sp.csr_array] | 
     for part in range(form.parts):
         own, rows, _ = form.within(np.arange(form.parts) == part)
         independent = price_set(own, _MOST_PRICES)
-        found = None if independent is None else vertices_and_rays(independent, min(4 * most + 200, _MOST_RAYS))
+        found = (
+            None if independent is None else vertices_and_rays(independent, min(4 * most + 200, _MOST_RAYS))
+        )
         if found is None or not len(found[0]):
             return None
         vertices, place = _undominated(own, found[0]), selection(rows, height).matrix
@@ -45,7 +47,9 @@ def enumerated(stage: Stage, most: int) -> tuple[UncertainRows, sp.csr_array] | 
 def _undominated(form: StandardForm, vertices: Array) -> Array:
     """Of vertices that differ only in rows whose need is constant, one is always the best."""
     varying = form.needs.varying
-    vertices = vertices[np.argsort(-vertices[:, ~varying] @ form.needs.levels.constant[~varying], kind="stable")]
+    vertices = vertices[
+        np.argsort(-vertices[:, ~varying] @ form.needs.levels.constant[~varying], kind="stable")
+    ]
     sizes = np.abs(vertices[:, varying]).max(axis=0, initial=0)
     marks = np.round(vertices[:, varying] / np.where(sizes > 0, sizes, 1), 13) + 0.0
     return vertices[np.unique(np.c_[marks, np.zeros(len(marks))], axis=0, return_index=True)[1]]

@@ -46,7 +46,9 @@ class OwnRows:
         """The sum of the violations, or None if one is beyond the tolerance."""
         values, zero = self.rows(extended), self.cones.zero
         errors = [np.abs(values[:zero]), -values[zero : zero + self.cones.nonnegative]]
-        errors += [np.linalg.norm(block[:, 1:], axis=1) - block[:, 0] for block in _cone_blocks(self.cones, values)]
+        errors += [
+            np.linalg.norm(block[:, 1:], axis=1) - block[:, 0] for block in _cone_blocks(self.cones, values)
+        ]
         missed = np.maximum(np.concatenate(errors), 0)
         allowed = SHORTFALL + _ROUNDING * np.abs(extended).max(initial=0)
         return float(missed.sum()) if (missed <= allowed).all() else None

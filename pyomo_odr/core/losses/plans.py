@@ -29,7 +29,9 @@ def planned(builder: Builder, stage: Stage) -> Maximum:
     plans = builder.variables(count if stage.cost_slopes.nnz else 1, len(stage.form.cost))
     width = builder.width
     for plan in plans:
-        add_robust_rows(builder, stage.rows_at(plan, width), np.arange(width), stage.region, stage.form.equality)
+        add_robust_rows(
+            builder, stage.rows_at(plan, width), np.arange(width), stage.region, stage.form.equality
+        )
     plans = np.broadcast_to(plans, (count, plans.shape[1]))
     return stage.maximum(stage.with_costs(stage.pieces.widened(builder.width), stage.multiples, plans))
 
@@ -46,10 +48,15 @@ def add_plans(builder: Builder, term: Term, columns: Indices, stage: Stage, semi
     checked, level, maxima = OwnRows.joined(own, builder, columns), loss.levels, []
     if len(level) > 1 or term.tail or loss.slopes.matrix.nnz or loss.slopes.constant.any():
         inner = Term(term.name, term.ambiguity, loss, value, term.threshold, term.tail)
-        level, maxima = constants(np.zeros(1), own.width), [(inner, inner.write(builder, checked.columns, semidefinite))]
+        level, maxima = (
+            constants(np.zeros(1), own.width),
+            [(inner, inner.write(builder, checked.columns, semidefinite))],
+        )
     bound_by_sum(builder, term, checked.columns, level, [inner.column for inner, _ in maxima])
     exact = are_plans_exact(stage, term) and all(written.exact for _, written in maxima)
-    return Plans(term, checked, stage.largest_cost * stage.multiples.max() / (term.tail or 1.0), level, maxima, exact)
+    return Plans(
+        term, checked, stage.largest_cost * stage.multiples.max() / (term.tail or 1.0), level, maxima, exact
+    )
 
 
 def are_plans_exact(stage: Stage, term: Term) -> bool:

@@ -12,11 +12,10 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled
+from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled, selection
 from pyomo_odr.core.losses.second_stage import StandardForm
 from pyomo_odr.core.losses.stage_solver import StageSolver
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows, constants
-from pyomo_odr.core.affine import selection
 
 _CANCELLED = 1e-11  # a sum this small beside its terms is 0
 _DENSE_ENTRIES = 250_000
@@ -166,10 +165,15 @@ def boxed(prices: PriceSet) -> tuple[Array, Array, Array] | None:
         holds = rows[:, 1 + ray] > 0
         high[ray] = low[ray] + max((-least[holds] / rows[holds, 1 + ray]).max(), 0)
     moves = np.flatnonzero(high - low > _CANCELLED * np.maximum(np.abs(high), np.abs(low)))
-    change = np.c_[np.r_[1, (low + high) / 2], np.eye(count + 1, count, -1)[:, moves] * (high - low)[moves] / 2]
+    change = np.c_[
+        np.r_[1, (low + high) / 2], np.eye(count + 1, count, -1)[:, moves] * (high - low)[moves] / 2
+    ]
     rows = _cleaned(rows @ change, np.abs(rows) @ np.abs(change))
     rows = rows[np.abs(rows[:, 1:]).sum(axis=1) > rows[:, 0] * (1 + 1e-8)]  # the box implies the others
-    bounds = np.c_[np.ones(2 * len(moves) + 1), np.vstack([np.zeros(len(moves)), np.eye(len(moves)), -np.eye(len(moves))])]
+    bounds = np.c_[
+        np.ones(2 * len(moves) + 1),
+        np.vstack([np.zeros(len(moves)), np.eye(len(moves)), -np.eye(len(moves))]),
+    ]
     rays = whole[:, 1:].T[is_ray]
     rays /= np.abs(rays).max(axis=1, keepdims=True, initial=0)
     return _cleaned(whole @ change, np.abs(whole) @ np.abs(change)), rays, np.vstack([bounds, rows])
@@ -181,7 +185,9 @@ def _ranges(rows: Array, is_ray: Mask) -> tuple[Array, Array]:
     if not count:
         return np.zeros(0), np.zeros(0)
     none = UncertainRows.certain(constants(np.zeros(len(rows)), 0), 1)
-    form = StandardForm(sp.csr_array(rows[:, 1:]), none, np.zeros(len(rows), bool), np.full(count, -1.0), np.ones(count))
+    form = StandardForm(
+        sp.csr_array(rows[:, 1:]), none, np.zeros(len(rows), bool), np.full(count, -1.0), np.ones(count)
+    )
     costs = np.vstack([np.eye(count), -np.eye(count)[~is_ray]])
     ends = StageSolver(form).solve(np.tile(-rows[:, 0] / unit, (len(costs), 1)), costs).costs * unit
     low, high = ends[:count], ends[:count].copy()

@@ -54,7 +54,9 @@ class Recourse(Loss):
         """The decision rule, or the exact form where ξ reaches no row that holds a variable."""
         if has_plans(self.stage):
             return add_plans(builder, term, columns, self.stage, semidefinite)
-        return add_rule(builder, term, columns, self.stage, features_of(self.stage, term.ambiguity), semidefinite)
+        return add_rule(
+            builder, term, columns, self.stage, features_of(self.stage, term.ambiguity), semidefinite
+        )
 
     def upper_value(self, term: Term, point: Array, witness: Any, run: Run, quick: bool) -> Valuation | None:
         return witness.valuation(point, run) if isinstance(witness, Witness) else None
@@ -70,7 +72,9 @@ class Recourse(Loss):
             (stage.pieces, weights * (pieces[:, None] == np.arange(len(stage.pieces)))),
             (stage.priced_needs, weights * stage.multiples[pieces, None] * distribution.prices),
         ):
-            for part, shares in zip((rows.levels, rows.slopes), rows.expected(multipliers, atoms), strict=True):
+            for part, shares in zip(
+                (rows.levels, rows.slopes), rows.expected(multipliers, atoms), strict=True
+            ):
                 rates, level = part.weighted_sum(shares)
                 slope, constant = slope + rates, constant + level
         return slope, constant
@@ -79,11 +83,16 @@ class Recourse(Loss):
         """The pieces, and the first of them plus a few sums of needs, each at its part's typical cost."""
         stage, form = self.stage, self.stage.form
         rows, costs = np.flatnonzero(form.needs.varying), np.abs(form.cost) * stage.multiples.max()
-        totals, counts = (np.bincount(form.variable_part, each, form.parts) for each in (np.log(np.where(costs > 0, costs, 1)), costs > 0))
+        totals, counts = (
+            np.bincount(form.variable_part, each, form.parts)
+            for each in (np.log(np.where(costs > 0, costs, 1)), costs > 0)
+        )
         logs = np.where(counts > 0, totals / np.maximum(counts, 1), totals.sum() / max(counts.sum(), 1))
         prices = np.exp(logs)[form.row_part[rows]] * (-1.0) ** (np.arange(len(rows)) // _TYPICAL_PIECES)
         count = min(len(rows), _TYPICAL_PIECES)
-        sums = sp.csr_array((prices, (np.arange(len(rows)) % _TYPICAL_PIECES, rows)), (count, len(form.equality)))
+        sums = sp.csr_array(
+            (prices, (np.arange(len(rows)) % _TYPICAL_PIECES, rows)), (count, len(form.equality))
+        )
         first = stage.pieces.combined(selection(np.zeros(count, np.intp), len(stage.pieces)).matrix)
         typical = UncertainRows.stack(stage.pieces, first + form.needs.combined(sums))
         return typical.levels, typical.all_slopes()

@@ -14,19 +14,19 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_odr.backends.packing import packed_size, unpack
+from pyomo_odr.backends.packing import packed_position, packed_size, unpack
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled
-from pyomo_odr.core.builder import Builder, Cone, packed_position
+from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.losses.own_rows import OwnRows
 from pyomo_odr.core.losses.prices import boxed, price_set
 from pyomo_odr.core.losses.robust_rows import add_robust_rows
-from pyomo_odr.core.sets.support import Region
 from pyomo_odr.core.losses.stage import Stage
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows, product
 from pyomo_odr.core.losses.whitening import Whitening, whitening_of
 from pyomo_odr.core.losses.witness import SafeForm
 from pyomo_odr.core.runtime.run import Run
+from pyomo_odr.core.sets.support import Region
 from pyomo_odr.core.term import Term
 
 _MOST_PRICES, _MOST_ROWS = 45, 3000
@@ -51,7 +51,12 @@ class Relaxation:
     def of(cls, term: Term, stage: Stage) -> Relaxation | None:
         """None if the prices are too many, or have no bound that is easy to prove."""
         moments, form = term.ambiguity.moments, stage.form
-        if moments is None or stage.sees is not None or stage.cost_slopes.nnz or len(form.equality) > _MOST_ROWS:
+        if (
+            moments is None
+            or stage.sees is not None
+            or stage.cost_slopes.nnz
+            or len(form.equality) > _MOST_ROWS
+        ):
             return None
         pieces, multiples = stage.outer(term)
         size = stage.largest_cost * multiples.max() or 1.0
@@ -69,7 +74,9 @@ class Relaxation:
         limits = np.vstack([np.pad(rows, ((0, 0), (0, whitening.width))), support])
         limits /= np.linalg.norm(limits, axis=1, keepdims=True)
         rays = form.needs.combined(-rays)
-        return cls(term, stage.region, whitening, gains.scaled(1 / unit), unit * size, rays, limits, len(rows))
+        return cls(
+            term, stage.region, whitening, gains.scaled(1 / unit), unit * size, rays, limits, len(rows)
+        )
 
     @cached_property
     def blocks(self) -> list[Indices]:
@@ -81,7 +88,9 @@ class Relaxation:
     def work(self) -> float:
         """About the arithmetic of one factorisation."""
         rows = [float(packed_size(len(self.gains) + len(block))) for block in self.blocks]
-        return sum(count**3 for count in rows) + (len(self.gains) * self.whitening.width) ** 3 * self._is_coupled
+        return (
+            sum(count**3 for count in rows) + (len(self.gains) * self.whitening.width) ** 3 * self._is_coupled
+        )
 
     @property
     def _is_coupled(self) -> bool:
@@ -117,7 +126,9 @@ class RelaxedForm(SafeForm):
         order, moments = len(gains), term.moments
         self.multipliers = builder.nonnegative(len(self.pairs[0]))
         self.s, self.q = builder.variables(1), builder.variables(width)
-        self.cones = [builder.rows(Cone.PSD, np.zeros(packed_size(order + len(block)))) for block in relaxation.blocks]
+        self.cones = [
+            builder.rows(Cone.PSD, np.zeros(packed_size(order + len(block)))) for block in relaxation.blocks
+        ]
         packed, corner = self._entry_rows(order)
 
         # The first row of the form's matrix holds the levels, and its corner the slopes.
@@ -126,10 +137,19 @@ class RelaxedForm(SafeForm):
         inputs, first = np.r_[columns, one], packed_position(0, np.arange(order))
         halves = np.r_[1.0, np.full(order - 1, _ROOT_HALF)]
         builder.put(packed[0], self.s)
-        builder.add(packed[first], rescaled(sp.hstack([gains.levels.matrix, gains.levels.constant[:, None]], format="csr"), -halves), inputs)
+        builder.add(
+            packed[first],
+            rescaled(sp.hstack([gains.levels.matrix, gains.levels.constant[:, None]], format="csr"), -halves),
+            inputs,
+        )
         at, direction, value = entries_of(relaxation.whitening.factor[gains.entry])
-        slopes = product(sp.csr_array((value, (gains.row[at] * width + direction, at)), (corner.size, len(gains.row))), gains.slopes)
-        builder.add(corner, -_ROOT_HALF * sp.hstack([slopes.matrix, slopes.constant[:, None]], format="csr"), inputs)
+        slopes = product(
+            sp.csr_array((value, (gains.row[at] * width + direction, at)), (corner.size, len(gains.row))),
+            gains.slopes,
+        )
+        builder.add(
+            corner, -_ROOT_HALF * sp.hstack([slopes.matrix, slopes.constant[:, None]], format="csr"), inputs
+        )
         builder.put(corner[0], self.q, _ROOT_HALF)
         self._add_products(packed, corner)
 
@@ -167,14 +187,18 @@ class RelaxedForm(SafeForm):
         row, multipliers = row[at], self.multipliers[pair[at]]
         values = -left[at] * right * np.where(row == column, 1.0, _ROOT_HALF)
         index = np.arange(order)
-        rows = np.c_[packed[packed_position(np.minimum.outer(index, index), np.maximum.outer(index, index))], corner]
+        rows = np.c_[
+            packed[packed_position(np.minimum.outer(index, index), np.maximum.outer(index, index))], corner
+        ]
         self.builder.put(rows[row, column], multipliers, values)
 
     def moments(self, dual: Array) -> Array | None:
         """The moments of z with (z, ζ) that the solution takes for the worst; None if the term has no price."""
         order = len(self.relaxation.gains)
         blocks = [unpack(self.builder.dual(dual, cone))[:order] for cone in self.cones]
-        moments = np.hstack([sum(block[:, :order] for block in blocks), *(block[:, order:] for block in blocks)])
+        moments = np.hstack(
+            [sum(block[:, :order] for block in blocks), *(block[:, order:] for block in blocks)]
+        )
         return moments / moments[0, 0] if moments[0, 0] > 1e-7 * self.relaxation.unit else None
 
     def upper_value(self, point: Array, solution: Array, run: Run) -> tuple[float, float] | None:
@@ -195,6 +219,10 @@ class RelaxedForm(SafeForm):
         rounding = 1e-14 * max(np.abs(eigenvalues).max(), 1.0)
         shifts = max(-eigenvalues[0], 0) + rounding + np.r_[0, np.logspace(-12, 0, 49)]
         traces = (squares / (eigenvalues + shifts[:, None] - rounding / 2)).sum(axis=1)
-        value = s + term.moments.gamma1**0.5 * np.linalg.norm(q) + (order * shifts + term.moments.gamma2 * traces).min()
+        value = (
+            s
+            + term.moments.gamma1**0.5 * np.linalg.norm(q)
+            + (order * shifts + term.moments.gamma2 * traces).min()
+        )
         threshold = 0.0 if term.threshold is None else float(point[term.threshold])
         return float(relaxation.unit * (value + missed)), threshold

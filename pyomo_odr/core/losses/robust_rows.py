@@ -60,7 +60,9 @@ def add_robust_rows(
     spent.append((row[at], entry, multipliers[at], value))
 
     row, entry, variable, value = map(np.concatenate, zip(*spent, strict=True))
-    pairs, position = np.unique(np.r_[rows.row, row] * region.width + np.r_[rows.entry, entry], return_inverse=True)
+    pairs, position = np.unique(
+        np.r_[rows.row, row] * region.width + np.r_[rows.entry, entry], return_inverse=True
+    )
     own = position[: len(rows.row)]
     slopes = builder.rows(Cone.ZERO, np.bincount(own, rows.slopes.constant, len(pairs)).astype(float))
     builder.add(slopes[own], rows.slopes.matrix, columns)

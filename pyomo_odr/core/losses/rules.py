@@ -8,17 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Indices, entries_of, rescaled
+from pyomo_odr.core.affine import Affine, Indices, entries_of, rescaled, selection
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.losses.own_rows import OwnRows
 from pyomo_odr.core.losses.robust_rows import add_robust_rows
-from pyomo_odr.core.sets.support import Region, ones_at
 from pyomo_odr.core.losses.stage import Stage
 from pyomo_odr.core.losses.stage_solver import maximum_parts
 from pyomo_odr.core.losses.two_stage import Rule
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows, constants, product, total
-from pyomo_odr.core.affine import selection
 from pyomo_odr.core.losses.witness import ThroughMaxima
+from pyomo_odr.core.sets.support import Region, ones_at
 from pyomo_odr.core.term import AmbiguitySet, Term
 
 _MOST_MULTIPLIERS = 200_000  # coefficients; beyond this, a rule uses only the bounds on single entries
@@ -64,7 +63,10 @@ def features_of(
     within = ones_at(rescaled(linear, follows_entries * 1.0)) @ ones_at(candidates).T
     row, direction, count = entries_of(within)
     whole = count == np.diff(ones_at(candidates).indptr)[direction]
-    row, direction = np.r_[row[whole], owners], np.r_[direction[whole], candidates.shape[0] + np.arange(len(owners))]
+    row, direction = (
+        np.r_[row[whole], owners],
+        np.r_[direction[whole], candidates.shape[0] + np.arange(len(owners))],
+    )
     directions, position = _distinct(sp.vstack([candidates, kinks], format="csr"), direction)
     squared = ones_at(sp.csr_array((np.ones(len(row)), (row, position)), (len(direct), directions.shape[0])))
     return _with_moments(Features(linear, squared, directions, np.zeros(0), region), stage, ambiguity)
@@ -118,7 +120,9 @@ class DecisionRule(ThroughMaxima):
         levels, slopes = self.plan.widened(len(values)).at(values)
         curvatures = self.curvatures.widened(len(values)).at(values)[1]
         directions = self.features.directions.toarray()
-        return self.stage.rule(chosen, levels[chosen], slopes[chosen].toarray(), curvatures[chosen].toarray(), directions)
+        return self.stage.rule(
+            chosen, levels[chosen], slopes[chosen].toarray(), curvatures[chosen].toarray(), directions
+        )
 
 
 def add_rule(
@@ -132,23 +136,34 @@ def add_rule(
         unit = price or 1.0
         form = form.with_epigraph(pieces.scaled(1 / unit), multiples / unit)
         features = _with_epigraph(features, pieces, stage, term.ambiguity)
-        pieces, multiples, tail = UncertainRows.certain(constants(np.zeros(1), len(columns)), pieces.size), np.array([unit]), None
+        pieces, multiples, tail = (
+            UncertainRows.certain(constants(np.zeros(1), len(columns)), pieces.size),
+            np.array([unit]),
+            None,
+        )
 
     own = Builder()
     own.variables(len(columns))
     value, start = int(own.variables(1)[0]), own.variables(len(form.cost))
     linear, squared = (own.variables(pattern.nnz) for pattern in (features.linear, features.squared))
     width, size = own.width, pieces.size
-    plan = UncertainRows(selection(start, width), selection(linear, width), *_positions(features.linear), size)
+    plan = UncertainRows(
+        selection(start, width), selection(linear, width), *_positions(features.linear), size
+    )
     curvatures = UncertainRows(
-        constants(np.zeros(len(start)), width), selection(squared, width), *_positions(features.squared), max(features.squared.shape[1], 1)
+        constants(np.zeros(len(start)), width),
+        selection(squared, width),
+        *_positions(features.squared),
+        max(features.squared.shape[1], 1),
     )
     rows = plan.combined(form.matrix) + form.needs.widened(width).scaled(-1.0)
     squares = (curvatures.combined(form.matrix), features.directions) if len(squared) else None
     add_robust_rows(own, rows, np.arange(width), features.region, form.equality, squares)
     checked = OwnRows.joined(own, builder, columns)
 
-    costs = (pieces.widened(width) + plan.combined(np.outer(multiples, form.cost))).pruned().widened(own.width)
+    costs = (
+        (pieces.widened(width) + plan.combined(np.outer(multiples, form.cost))).pruned().widened(own.width)
+    )
     weights = multiples[0] * form.cost[curvatures.row] * features.second_moments[curvatures.entry]
     level = product(weights[None], selection(squared, own.width))
     moments, maxima = term.ambiguity.moments, []
@@ -172,15 +187,26 @@ def _positions(pattern: sp.csr_array) -> tuple[Indices, Indices]:
     return row.astype(np.intp), column.astype(np.intp)
 
 
-def _with_epigraph(features: Features, pieces: UncertainRows, stage: Stage, ambiguity: AmbiguitySet) -> Features:
+def _with_epigraph(
+    features: Features, pieces: UncertainRows, stage: Stage, ambiguity: AmbiguitySet
+) -> Features:
     """The last variable follows every entry and square, the pieces' own slopes, and the sum of the entries."""
     entries = sp.eye_array(pieces.size, format="csr")[stage.entries]
     together = sp.csr_array((entries.sum(axis=0) * stage.deviations)[None])
     added = sp.vstack([entries, together, pieces.spread_out(pieces.slopes.constant)], format="csr")
     added = added[np.flatnonzero(abs(added).sum(axis=1))]
     known = features.directions.shape[0]
-    directions, position = _distinct(sp.vstack([features.directions, added], format="csr"), np.arange(known + added.shape[0]))
+    directions, position = _distinct(
+        sp.vstack([features.directions, added], format="csr"), np.arange(known + added.shape[0])
+    )
     squared = features.squared @ selection(position[:known], directions.shape[0]).matrix
     linear = ones_at((features.linear.sum(axis=0) + abs(directions).sum(axis=0))[None])
-    linear, squared = sp.vstack([features.linear, linear]), sp.vstack([squared, sp.csr_array(np.ones((1, directions.shape[0])))])
-    return _with_moments(Features(ones_at(linear), ones_at(squared), directions, np.zeros(0), features.region), stage, ambiguity)
+    linear, squared = (
+        sp.vstack([features.linear, linear]),
+        sp.vstack([squared, sp.csr_array(np.ones((1, directions.shape[0])))]),
+    )
+    return _with_moments(
+        Features(ones_at(linear), ones_at(squared), directions, np.zeros(0), features.region),
+        stage,
+        ambiguity,
+    )

@@ -11,9 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled
+from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled, selection
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows, constants
-from pyomo_odr.core.affine import selection
 from pyomo_odr.core.reductions.scaling import _balance as balance
 from pyomo_odr.core.reductions.scaling import _low_medians as low_medians
 
@@ -147,7 +146,9 @@ class StandardForm:
         own, (height, width) = len(self.equality) - self.bound_rows, matrix.shape
         needs = UncertainRows.certain(constants(np.zeros(height), 0), 1)
         equality = np.pad(self.equality[:own], (0, height - own))
-        return StandardForm(matrix, needs, equality, self.cost if cost is None else cost, np.ones(width), bound_rows)
+        return StandardForm(
+            matrix, needs, equality, self.cost if cost is None else cost, np.ones(width), bound_rows
+        )
 
     def with_epigraph(self, pieces: UncertainRows, multiples: Array) -> StandardForm:
         """Minimise a last variable that is at least each piece plus its multiple of cost·y."""

@@ -21,7 +21,9 @@ def is_sum_of_maxima(stage: Stage) -> bool:
     return plain and bool(maximum_parts(stage.form).all())
 
 
-def add_separate(builder: Builder, term: Term, columns: Indices, stage: Stage, semidefinite: bool) -> ThroughMaxima:
+def add_separate(
+    builder: Builder, term: Term, columns: Indices, stage: Stage, semidefinite: bool
+) -> ThroughMaxima:
     """One term a maximum. CVaR is subadditive, so this holds for it too."""
     form, count, own = stage.form, len(stage.form.cost), Builder()
     own.variables(len(columns))
@@ -36,7 +38,9 @@ def add_separate(builder: Builder, term: Term, columns: Indices, stage: Stage, s
     maxima = []
     for index, pieces in enumerate(losses):
         threshold = int(thresholds[index]) if term.tail else None
-        inner = Term(term.name, term.ambiguity, stage.maximum(pieces), int(values[index]), threshold, term.tail)
+        inner = Term(
+            term.name, term.ambiguity, stage.maximum(pieces), int(values[index]), threshold, term.tail
+        )
         maxima.append((inner, inner.write(builder, checked.columns, semidefinite)))
     level = constants(np.zeros(1), width)
     bound_by_sum(builder, term, checked.columns, level, list(values))

@@ -10,14 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Indices, Mask, rescaled
+from pyomo_odr.core.affine import Affine, Indices, Mask, rescaled, selection
 from pyomo_odr.core.losses.maximum import Maximum
-from pyomo_odr.core.sets.support import Region, ones_at
 from pyomo_odr.core.losses.second_stage import SecondStage, StandardForm
 from pyomo_odr.core.losses.stage_solver import StageSolver
 from pyomo_odr.core.losses.two_stage import Rule, TwoStage
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows, product
-from pyomo_odr.core.affine import selection
+from pyomo_odr.core.sets.support import Region, ones_at
 from pyomo_odr.core.term import AmbiguitySet, Term
 from pyomo_odr.errors import InputError
 
@@ -52,7 +51,17 @@ class Stage:
         pieces, region = loss.pieces.standardised(centre, deviations), ambiguity.region
         rows, variables = map(np.arange, form.matrix.shape)
         whole = cls(
-            pieces, loss.multiples, form, cost_slopes, sees, region, centre, deviations, loss.stage, rows, variables
+            pieces,
+            loss.multiples,
+            form,
+            cost_slopes,
+            sees,
+            region,
+            centre,
+            deviations,
+            loss.stage,
+            rows,
+            variables,
         )
         return whole.restricted(rows, variables)
 
@@ -134,7 +143,9 @@ class Stage:
         supplied = product(self.form.matrix, selection(plan, width))
         return UncertainRows.certain(supplied, self.pieces.size) + self.form.needs.widened(width).scaled(-1.0)
 
-    def rule(self, chosen: Indices, constants: Array, slopes: Array, curvatures: Array, directions: Array) -> Rule:
+    def rule(
+        self, chosen: Indices, constants: Array, slopes: Array, curvatures: Array, directions: Array
+    ) -> Rule:
         """A rule in t for some of the form's variables, in the user's units."""
         units, per_unit = self.form.units[chosen], 1 / np.where(self.deviations > 0, self.deviations, np.inf)
         return {

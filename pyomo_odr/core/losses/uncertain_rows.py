@@ -165,7 +165,9 @@ class UncertainRows:
         """The weights of the levels and of the slopes in Σₖ multipliers[k]·rows(outcomes[k])."""
         if len(self.row) > 4 * (len(self) + self.size):
             return multipliers.sum(axis=0), (multipliers.T @ outcomes)[self.row, self.entry]
-        return multipliers.sum(axis=0), np.einsum("kp,kp->p", multipliers[:, self.row], outcomes[:, self.entry])
+        return multipliers.sum(axis=0), np.einsum(
+            "kp,kp->p", multipliers[:, self.row], outcomes[:, self.entry]
+        )
 
     def weighted(self, levels: Any, slopes: Any) -> Affine:
         """One row for each line of weights on the levels and on the slopes."""

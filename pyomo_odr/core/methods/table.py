@@ -9,10 +9,11 @@ from pyomo_odr.core.methods.direct import Direct
 from pyomo_odr.core.methods.integer.method import Integer
 from pyomo_odr.core.methods.interior.method import Interior
 from pyomo_odr.core.methods.loop import Method
+from pyomo_odr.core.methods.recourse.driver import SecondStages
 from pyomo_odr.core.methods.subspace import Subspace
 from pyomo_odr.core.runtime.run import Options, Run
 
-METHODS: tuple[Method, ...] = (Direct(), Interior(), Subspace(), Integer(), Diagnosis())
+METHODS: tuple[Method, ...] = (Direct(), Interior(), Subspace(), Integer(), SecondStages(), Diagnosis())
 
 
 def new_run(options: Options, started: float | None = None) -> Run:

@@ -11,6 +11,7 @@ from pyomo_odr.core.certify.feasibility import missed
 from pyomo_odr.core.forms.transformed import understates
 from pyomo_odr.core.methods.approximation.written import declared, solve_written
 from pyomo_odr.core.methods.loop import search, stop_at_limit
+from pyomo_odr.core.methods.recourse.entry import value_at
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Chain
@@ -24,6 +25,8 @@ LEAST_PRICE = 1e-3  # a solver leaves the column of a term that matters less too
 
 def solve_declared_at(term: Term, point: Array, run: Run, accuracy: float) -> tuple[Outcome, float]:
     """Minimise the term's column over its own variables; also return the scale of its value."""
+    if not term.loss.complete:
+        return value_at(term, point, run, accuracy)
     chain = reduced(Chain(alone_at(declared(term), point)).then(Fixing.apply))
     return search(chain, run.nested(rel_gap=accuracy, abs_gap=None, method="auto")), chain.unit
 

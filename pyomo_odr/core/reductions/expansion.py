@@ -33,7 +33,9 @@ class Expansion:
     original: Problem
     problem: Problem
     kept: list[int]  # the terms that are left: one that is only rows is gone
-    static: dict[int, list[tuple[Stage, Indices, Indices]]]  # by term: variables of a stage, and their columns
+    static: dict[
+        int, list[tuple[Stage, Indices, Indices]]
+    ]  # by term: variables of a stage, and their columns
 
     @classmethod
     def apply(cls, problem: Problem) -> Expansion:
@@ -129,7 +131,10 @@ def most_pieces(term: Term) -> int:
     """How many pieces the exact methods solve in a few seconds, on the term's set."""
     ambiguity, counts = term.ambiguity, np.arange(1, _MOST_PIECES + 1)
     if ambiguity.moments is None:
-        fit = counts * ambiguity.size * (1 if ambiguity.samples is None else len(ambiguity.samples)) <= _MOST_SLOPES
+        fit = (
+            counts * ambiguity.size * (1 if ambiguity.samples is None else len(ambiguity.samples))
+            <= _MOST_SLOPES
+        )
     else:
         order = np.minimum(counts, ambiguity.moments.covariance.width) + 1
         fit = counts * (order * (order + 1) / 2) ** 2 <= _MOST_CONE_ENTRIES

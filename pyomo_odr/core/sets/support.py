@@ -41,7 +41,9 @@ class Region:
         sizes = np.maximum(lengths, np.abs(rows.constant) / 4)  # a far limit must not swamp the tolerances
         for each in range(len(second_order)):
             sizes[cone == each] = sizes[cone == each].max()
-        return cls(rows.scaled(1 / np.where(sizes > 0, sizes, 1)), cone, size).only((lengths > 0) | (cone >= 0))
+        return cls(rows.scaled(1 / np.where(sizes > 0, sizes, 1)), cone, size).only(
+            (lengths > 0) | (cone >= 0)
+        )
 
     def tied(self, equalities: Affine) -> Region:
         """With further equalities on t."""
@@ -61,7 +63,9 @@ class Region:
         ends = np.r_[row, chained], np.r_[height + column, chained + 1]
         graph = sp.csr_array((np.ones(len(ends[0])), ends), (height + self.width,) * 2)
         count, block = connected_components(graph, directed=False)
-        return selection(block[height : height + self.size], count).matrix, selection(block[:height], count).matrix
+        return selection(block[height : height + self.size], count).matrix, selection(
+            block[:height], count
+        ).matrix
 
     def rows_near(self, pattern: sp.csr_array) -> sp.csr_array:
         """For each line of entries, the rows that limit them, however indirectly."""

@@ -53,7 +53,8 @@ class Interior(loop.Method):
         ):
             return math.inf
         few = all(t.pieces <= (_MOST_PIECES_ALIKE if is_norm(t) else _MOST_PIECES) for t in problem.terms)
-        return 0.02 if few and all(len(cone) > 1 for cone in cones) else math.inf
+        seconds = 0.02 + sum(5e-7 * term.pieces**4 for term in problem.terms if term.pieces > 12)
+        return seconds if few and all(len(cone) > 1 for cone in cones) else math.inf
 
     def steps(self, ledger: Ledger) -> Iterator[loop.Step]:
         problem, run = ledger.problem, ledger.run

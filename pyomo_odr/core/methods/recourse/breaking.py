@@ -37,13 +37,19 @@ def breaking_outcome(problem: Problem, run: Run) -> str:
         if point is None:
             return ""
         point = point[: problem.size]
-        learnt = [each.add_rays(point, each.extremes(point, 20, radius, random)) for each in pricers for radius in _RADII[::3]]
+        learnt = [
+            each.add_rays(point, each.extremes(point, 20, radius, random))
+            for each in pricers
+            for radius in _RADII[::3]
+        ]
         if not any(learnt):
             break
     if not pricers or _closest(problem, pricers, run, None).ending is not Ending.INFEASIBLE:
         return ""  # a limit on a term is at fault
     assert point is not None
-    return next((said for radius in _RADII for pricer in pricers if (said := _describe(pricer, point, radius))), "")
+    return next(
+        (said for radius in _RADII for pricer in pricers if (said := _describe(pricer, point, radius))), ""
+    )
 
 
 def _closest(problem: Problem, pricers: list[Pricer], run: Run, radius: float | None) -> Outcome:
@@ -75,7 +81,13 @@ def _describe(pricer: Pricer, point: Array, radius: float) -> str:
     moved = np.flatnonzero((np.abs(outcomes[worst]) > 1e-6) & (stage.deviations > 0))
     moved = moved[np.argsort(-np.abs(directions[worst, moved]), kind="stable")]
     where = _listed([f"{names[index]} = {outcome[index]:.6g}" for index in moved]) or "the mean"
-    rows = _listed(list(dict.fromkeys(declared.row_name(int(row)) for row in stage.rows[np.flatnonzero(pricer.rays[worst])])))
+    rows = _listed(
+        list(
+            dict.fromkeys(
+                declared.row_name(int(row)) for row in stage.rows[np.flatnonzero(pricer.rays[worst])]
+            )
+        )
+    )
     rest = ", with the other entries at their means" if 0 < len(moved) < len(outcome) else ""
     return (
         f"No decision keeps the constraints of '{pricer.term.name}' feasible on the whole support. The one that "

@@ -53,7 +53,9 @@ class Cuts:
         rows = self.pricer.rows
         columns = len(np.unique(np.r_[rows.levels.matrix.indices, rows.slopes.matrix.indices]))
         count = len(distribution.weights)
-        by_part = count * max(columns, len(rows.row) / 100) > _MOST_COEFFICIENTS or self.stage.form.parts > count
+        by_part = (
+            count * max(columns, len(rows.row) / 100) > _MOST_COEFFICIENTS or self.stage.form.parts > count
+        )
         self.models = [*self.models[1 - _KEPT_MODELS :] * keep_others, Model(distribution, by_part)]
         self._add_to_model(distribution)
 
@@ -81,7 +83,10 @@ class Cuts:
         part = np.r_[np.zeros(len(pricer.outer), np.intp), 1 + self.stage.form.row_part[self.stage.priced]]
         levels, slopes = rows.expected(pricer.multipliers(pieces) * priced.weights[:, None], atoms)
         groups = 1 + self.stage.form.parts
-        by_level, by_slope = selection(part, groups).scaled(levels), selection(part[rows.row], groups).scaled(slopes)
+        by_level, by_slope = (
+            selection(part, groups).scaled(levels),
+            selection(part[rows.row], groups).scaled(slopes),
+        )
         model.cuts.append(rows.weighted(by_level.matrix.T, by_slope.matrix.T))
 
     def write_feasibility(self, builder: Builder, columns: Indices) -> None:
@@ -110,7 +115,11 @@ class Cuts:
             rows = np.flatnonzero(chosen)
             needs = form.needs.levels[rows]
             tamed = 1 / np.maximum(1, -needs.constant / 100)
-            builder.add(builder.constrain(cone, needs.scaled(-tamed), columns), form.matrix[rows] * tamed[:, None], plan)
+            builder.add(
+                builder.constrain(cone, needs.scaled(-tamed), columns),
+                form.matrix[rows] * tamed[:, None],
+                plan,
+            )
         if not stage.cost_slopes.nnz:
             rows = builder.constrain(Cone.NONNEGATIVE, stage.pieces.levels.scaled(-1.0), columns)
             builder.add(rows, -np.outer(stage.multiples, form.cost), plan)

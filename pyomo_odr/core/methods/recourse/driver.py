@@ -120,9 +120,14 @@ class _Search:
         """The quickest form that is feasible."""
         ladders, refusal = self.upper.ladders, None
         for ways in rungs({index: ladder.rules for index, ladder in ladders.items()}):
-            relaxed = {index: ladder.relaxed() if ways[index].seconds > 5 * QUICK else None for index, ladder in ladders.items()}
+            relaxed = {
+                index: ladder.relaxed() if ways[index].seconds > 5 * QUICK else None
+                for index, ladder in ladders.items()
+            }
             try:
-                found = self.upper.solve(within, {index: relaxed[index] or way for index, way in ways.items()})
+                found = self.upper.solve(
+                    within, {index: relaxed[index] or way for index, way in ways.items()}
+                )
             except TooLargeError as error:
                 refusal = error
                 break
@@ -142,7 +147,9 @@ class _Search:
             lower.round(within)
             values.append(max(values[-1], lower.value))
             yield
-            if values[-1] >= self.ledger.upper or (len(values) > patience + 1 and not values[-1] - values[-1 - patience] > lower.little(share)):
+            if values[-1] >= self.ledger.upper or (
+                len(values) > patience + 1 and not values[-1] - values[-1 - patience] > lower.little(share)
+            ):
                 return
 
     def _better_forms(self, within: Problem) -> Iterator[None]:
@@ -150,7 +157,9 @@ class _Search:
         assert point is not None
         start = upper.best or {index: ladder.rules[-1] for index, ladder in ladders.items()}
         try:
-            for ways in rungs({index: [start[index], *ladder.better(point)] for index, ladder in ladders.items()})[1:]:
+            for ways in rungs(
+                {index: [start[index], *ladder.better(point)] for index, ladder in ladders.items()}
+            )[1:]:
                 if self._is_worth(seconds_of(ways)):
                     upper.solve(within, ways)
                     yield
@@ -168,9 +177,15 @@ class _Search:
             upper.solve(within, others | relaxed)
             yield
             gain, before = before - upper.value, upper.value
-            if not upper.more_products or gain < self.lower.little(0.1 if seconds_of(relaxed) > QUICK else 0.002):
+            if not upper.more_products or gain < self.lower.little(
+                0.1 if seconds_of(relaxed) > QUICK else 0.002
+            ):
                 break
-        if seconds_of(relaxed) < QUICK and min(way.tolerance for way in relaxed.values()) > 1e-8 and not self._is_worth(math.inf):
+        if (
+            seconds_of(relaxed) < QUICK
+            and min(way.tolerance for way in relaxed.values()) > 1e-8
+            and not self._is_worth(math.inf)
+        ):
             upper.solve(within, others | relaxed, 1e-8)
             yield
 

@@ -49,7 +49,9 @@ def value_at(term: Term, point: Array, run: Run, accuracy: float) -> tuple[Outco
     return outcome, unit
 
 
-def _value_at(term: Term, point: Array, run: Run, accuracy: float, lenient: bool = False) -> tuple[Outcome, float]:
+def _value_at(
+    term: Term, point: Array, run: Run, accuracy: float, lenient: bool = False
+) -> tuple[Outcome, float]:
     fixing = Chain(alone_at(replace(term, form=None), point)).then(Fixing.apply)
     problem = fixing.problem
     expansion = Expansion.apply(replace(problem, terms=(_lenient(problem.terms[0]),)) if lenient else problem)

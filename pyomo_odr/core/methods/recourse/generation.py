@@ -23,7 +23,11 @@ class Generation(Proposal):
         super().__init__(pricer)
         samples = self.term.ambiguity.samples
         self.balanced = samples is None
-        self.most = int(np.clip(_MOST_SLOPES / self.term.ambiguity.size / (1 if samples is None else len(samples)), 4, 300))
+        self.most = int(
+            np.clip(
+                _MOST_SLOPES / self.term.ambiguity.size / (1 if samples is None else len(samples)), 4, 300
+            )
+        )
         self.count = int(np.clip(SECONDS_A_ROUND / 4 / pricer.seconds_each, 4, max(self.most // 4, 4)))
         self.pieces: Pieces | None = None
 
@@ -31,7 +35,9 @@ class Generation(Proposal):
         pricer, region, size = self.pricer, self.pricer.stage.region, self.term.ambiguity.size
         near = np.zeros((self.count, size))
         if last is not None:
-            near = pricer.stage.standard(last.atoms[self.random.choice(len(last.weights), self.count, p=last.weights)])
+            near = pricer.stage.standard(
+                last.atoms[self.random.choice(len(last.weights), self.count, p=last.weights)]
+            )
         noise = self.random.normal(size=near.shape) * self.random.uniform(0, 1.5, (self.count, 1))
         found = self.first_pieces(point, near + noise)[0]
         if last is not None:
@@ -40,7 +46,9 @@ class Generation(Proposal):
         for radius in _NEAR, _FAR:  # climb along the edge of the support
             edge = pricer.extremes(point, self.count // 4, radius, self.random)
             for _ in range(2 if len(edge) else 0):
-                further = region.within(radius).farthest(pricer.slopes(self.first_pieces(point, edge)[0], point), pricer.run)
+                further = region.within(radius).farthest(
+                    pricer.slopes(self.first_pieces(point, edge)[0], point), pricer.run
+                )
                 edge = edge if further is None else further
             found = self.first_pieces(point, edge)[0] + found if len(edge) else found
         together = found if self.pieces is None else self.pieces + found
@@ -65,9 +73,17 @@ class Generation(Proposal):
             used = found.weights > 0
             position = found.piece_of_atom[used] - (term.tail is not None)  # −1 is outside a CVaR's tail
             shares = np.bincount(position + 1, found.weights[used], len(pieces) + 1)[1:]
-            kept = np.argsort(-shares, kind="stable")[: min(np.count_nonzero(shares > 1e-6 * shares.sum()), 2 * self.most // 3)]
+            kept = np.argsort(-shares, kind="stable")[
+                : min(np.count_nonzero(shares > 1e-6 * shares.sum()), 2 * self.most // 3)
+            ]
             self.pieces = pieces[kept]
             outer = np.where(position < 0, 0, pieces.outer[position])
-            return replace(found, weights=found.weights[used], atoms=found.atoms[used], pieces=outer, prices=pieces.prices[position])
+            return replace(
+                found,
+                weights=found.weights[used],
+                atoms=found.atoms[used],
+                pieces=outer,
+                prices=pieces.prices[position],
+            )
 
         return read

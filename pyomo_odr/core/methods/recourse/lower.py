@@ -35,7 +35,9 @@ class Lower:
     def __init__(self, ledger: Ledger) -> None:
         self.ledger, self.problem, self.run = ledger, ledger.problem, ledger.run
         terms = self.problem.terms
-        self.cuts = {i: Cuts(Pricer(term, self.run)) for i, term in enumerate(terms) if not term.loss.complete}
+        self.cuts = {
+            i: Cuts(Pricer(term, self.run)) for i, term in enumerate(terms) if not term.loss.complete
+        }
         self.proposals = {index: _proposal(cuts.pricer) for index, cuts in self.cuts.items()}
         self.others = tuple(term for term in terms if term.loss.complete)
         self.last: dict[int, Distribution] = {}
@@ -63,7 +65,9 @@ class Lower:
             if solved.status is Status.UNBOUNDED:
                 return self._trial_point(relaxed)
             if solved.point is not None and solved.duals is not None:
-                inner.offer_dual(solved.point, solved.duals, solved.adversaries, solved.status is Status.OPTIMAL)
+                inner.offer_dual(
+                    solved.point, solved.duals, solved.adversaries, solved.status is Status.OPTIMAL
+                )
                 self._offer(within, inner.lower, inner.duals, list(inner.distributions), solved.point[:size])
                 return solved.point[:size]
         gap = min(max(self.run.options.rel_gap, self._relative_gap() / 30), 1e-3)
@@ -84,13 +88,21 @@ class Lower:
         for term in self.problem.terms:
             reach[term.own_columns] = np.inf
         lower, upper = relaxed.lower.copy(), relaxed.upper.copy()
-        lower[:size], upper[:size] = np.maximum(lower[:size], centre - reach), np.minimum(upper[:size], centre + reach)
+        lower[:size], upper[:size] = (
+            np.maximum(lower[:size], centre - reach),
+            np.minimum(upper[:size], centre + reach),
+        )
         boxed = replace(relaxed, lower=lower, upper=upper, integer=np.zeros(relaxed.size, bool))
         point = _solve(boxed, self.ledger).point
         return centre if point is None else point[:size]
 
     def _offer(
-        self, within: Problem, value: float, duals: Duals | None, others: list[Distribution | None], point: Array | None
+        self,
+        within: Problem,
+        value: float,
+        duals: Duals | None,
+        others: list[Distribution | None],
+        point: Array | None,
     ) -> None:
         problem, self.value = self.problem, value
         if (within.lower != problem.lower).any() or (within.upper != problem.upper).any():
@@ -103,7 +115,11 @@ class Lower:
             )
         rest = iter(others)
         members = [
-            next(rest, None) if index not in self.cuts else None if point is None else self.cuts[index].best(point)
+            next(rest, None)
+            if index not in self.cuts
+            else None
+            if point is None
+            else self.cuts[index].best(point)
             for index in range(len(problem.terms))
         ]
         if value == math.inf:
@@ -171,7 +187,9 @@ class Lower:
             assert point is not None
             refined = {index: self.cuts[index].refine(point) for index in self.last}
             self.last = {index: self.cuts[index].models[-1].distribution for index in self.last}
-            missing = sum(max(value - point[self.problem.terms[i].column], 0) for i, (value, _) in refined.items())
+            missing = sum(
+                max(value - point[self.problem.terms[i].column], 0) for i, (value, _) in refined.items()
+            )
             settled = missing <= self.little(0.02) and not any(learnt for _, learnt in refined.values())
             if done == most or (done and settled):
                 return

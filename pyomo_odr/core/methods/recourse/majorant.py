@@ -23,7 +23,9 @@ class Majorant:
     curvatures: Array
 
     def expectation(self, moments: Moments) -> float:
-        return float(moments.gamma1**0.5 * np.linalg.norm(self.linear) + moments.gamma2 * self.curvatures.sum() / 2)
+        return float(
+            moments.gamma1**0.5 * np.linalg.norm(self.linear) + moments.gamma2 * self.curvatures.sum() / 2
+        )
 
     def __call__(self, atoms: Array) -> Array:
         return atoms @ self.linear + np.square(atoms @ self.axes) @ self.curvatures / 2
@@ -69,7 +71,9 @@ def _shrunk(mean: Array, curvatures: Array, radius: float) -> Array:
     if np.linalg.norm(mean / curvatures) <= radius:
         return 0 * mean
     most = 2 * float(np.linalg.norm(mean)) / radius
-    price = brentq(lambda price: np.linalg.norm(mean / (curvatures + price)) - radius, 0, most, xtol=1e-13 * most)
+    price = brentq(
+        lambda price: np.linalg.norm(mean / (curvatures + price)) - radius, 0, most, xtol=1e-13 * most
+    )
     return mean * price / (curvatures + price)
 
 

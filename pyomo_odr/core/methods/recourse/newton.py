@@ -32,7 +32,9 @@ class Newton(Proposal):
     def __init__(self, pricer: Pricer, whitening: Whitening) -> None:
         super().__init__(pricer)
         self.whitening, self.moments = whitening, self.term.moments
-        self.count = int(np.clip(SECONDS_A_ROUND / _CLIMBS / pricer.seconds_each, 20, 20 + 6 * whitening.width))
+        self.count = int(
+            np.clip(SECONDS_A_ROUND / _CLIMBS / pricer.seconds_each, 20, 20 + 6 * whitening.width)
+        )
         self.pieces: Pieces
         self.weights = np.zeros(0)
         self.multipliers = np.zeros((0, len(whitening.slack)))
@@ -46,7 +48,11 @@ class Newton(Proposal):
         lengths = np.square(atoms).sum(axis=1) / whitening.width
         chances = self.weights * (lengths + 0.1 * self.moments.gamma2)
         parents = self.random.choice(len(atoms), self.count, p=chances / chances.sum())
-        noise = _NOISE * np.sqrt(np.maximum(lengths[parents], self.moments.gamma2)) * self.random.uniform(0.5, 1.5, self.count)
+        noise = (
+            _NOISE
+            * np.sqrt(np.maximum(lengths[parents], self.moments.gamma2))
+            * self.random.uniform(0.5, 1.5, self.count)
+        )
         trial = atoms[parents] + noise[:, None] * self.random.normal(size=(self.count, whitening.width))
         found = self.pieces[:0]
         for _ in range(_CLIMBS):
@@ -130,7 +136,10 @@ class Newton(Proposal):
             shares = np.where(in_tail, self.term.tail or 1.0, 1.0)
             target = np.where(target > 1e-4 * shares * target.sum() / len(target), target, 0.0)
             target = with_tail(target, in_tail, self.term.tail)
-            levels = pricer.multipliers(self.pieces) @ pricer.rows.levels(point) + self.multipliers @ whitening.slack
+            levels = (
+                pricer.multipliers(self.pieces) @ pricer.rows.levels(point)
+                + self.multipliers @ whitening.slack
+            )
             slopes = less_support(self._slopes(self.pieces, point), whitening, self.multipliers)
 
             def attained(weights: Array) -> float:
@@ -138,8 +147,12 @@ class Newton(Proposal):
                 atoms = (slopes - majorant.linear) @ (majorant.axes / majorant.curvatures) @ majorant.axes.T
                 return float(weights @ (levels + np.einsum("ki,ki->k", slopes, atoms)))
 
-            self.weights = max((self.weights + step * (target - self.weights) for step in _STEPS), key=attained)
-            kept = np.argsort(-self.weights / shares, kind="stable")[: min(np.count_nonzero(self.weights > 1e-9 * shares), _MOST_PIECES)]
+            self.weights = max(
+                (self.weights + step * (target - self.weights) for step in _STEPS), key=attained
+            )
+            kept = np.argsort(-self.weights / shares, kind="stable")[
+                : min(np.count_nonzero(self.weights > 1e-9 * shares), _MOST_PIECES)
+            ]
             self.pieces, self.multipliers = self.pieces[kept], self.multipliers[kept]
             self.weights = with_tail(self.weights[kept], in_tail[kept], self.term.tail)
         used = self.weights > 0

@@ -59,10 +59,15 @@ class Pricer:
         if broken.any():  # any prices give a lower bound, and needs of 0 can always be met
             plain = stage.solver.solve(0 * needs[broken], None if costs is None else costs[broken])
             found.prices[broken] = plain.prices
-        pieces = Pieces(np.zeros(len(outcomes), np.intp) if outer is None else outer, found.prices[:, stage.priced])
+        pieces = Pieces(
+            np.zeros(len(outcomes), np.intp) if outer is None else outer, found.prices[:, stage.priced]
+        )
         if outer is None and len(self.outer) > 1:
             later = np.einsum("kr,kr->k", found.prices, needs)
-            pieces = replace(pieces, outer=(self.outer.values(point, outcomes) + np.outer(later, self.multiples)).argmax(axis=1))
+            pieces = replace(
+                pieces,
+                outer=(self.outer.values(point, outcomes) + np.outer(later, self.multiples)).argmax(axis=1),
+            )
         return pieces, found.costs
 
     def multipliers(self, pieces: Pieces) -> Array:
@@ -115,7 +120,9 @@ class Pricer:
         height, known = len(self.stage.form.equality), len(self.rays)
         needs = self.stage.form.needs.values(point, outcomes)
         found = self._elastic.solve(np.pad(needs, ((0, 0), (0, len(self._elastic.form.equality) - height))))
-        worst = np.argsort(-found.costs, kind="stable")[: np.count_nonzero(np.isfinite(found.costs) & (found.costs > 1e-7))]
+        worst = np.argsort(-found.costs, kind="stable")[
+            : np.count_nonzero(np.isfinite(found.costs) & (found.costs > 1e-7))
+        ]
         for prices in found.prices[worst, :height]:
             for part in np.unique(self.stage.form.row_part[np.abs(prices) > 1e-9]):
                 ray = np.where((self.stage.form.row_part == part) & (np.abs(prices) > 1e-12), prices, 0.0)
@@ -138,6 +145,12 @@ class Pricer:
     def extremes(self, point: Array, count: int, radius: float, random: np.random.Generator) -> Array:
         """Outcomes on the edge of the support: where the needs are highest and lowest, and some at random."""
         slopes = self.stage.form.needs.at(point)[1]
-        mixtures = np.vstack([np.ones(slopes.shape[0]), -np.ones(slopes.shape[0]), random.normal(0.5, 1, (count, slopes.shape[0]))])
+        mixtures = np.vstack(
+            [
+                np.ones(slopes.shape[0]),
+                -np.ones(slopes.shape[0]),
+                random.normal(0.5, 1, (count, slopes.shape[0])),
+            ]
+        )
         found = self.stage.region.within(radius).farthest(mixtures @ slopes, self.run)
         return np.zeros((0, slopes.shape[1])) if found is None else found

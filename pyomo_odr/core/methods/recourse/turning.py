@@ -32,5 +32,7 @@ class Turning(Proposal):
             pieces, weights = Pieces(last.piece_of_atom, last.prices), last.weights
         slopes = pricer.slopes(pieces, point) @ whitening.factor
         multipliers = np.zeros((len(weights), len(whitening.slack)))
-        atoms = best_atoms(weights, slopes, moments, whitening, multipliers, 10 if whitening.width < 300 else 2)[1]
+        atoms = best_atoms(
+            weights, slopes, moments, whitening, multipliers, 10 if whitening.width < 300 else 2
+        )[1]
         return pricer.distribution(weights, atoms @ whitening.factor.T, pieces)

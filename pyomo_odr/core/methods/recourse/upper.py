@@ -81,7 +81,11 @@ class Ladder:
         ways = [whole] if len(self.rules) > 1 else []
         if is_sum_of_maxima(stage):
             ways += self._separate()
-        elif whole.seconds < _LONGEST / 2 and features_of(stage, term.ambiguity).squared.nnz and stage.sees is None:
+        elif (
+            whole.seconds < _LONGEST / 2
+            and features_of(stage, term.ambiguity).squared.nnz
+            and stage.sees is None
+        ):
             ways = [self._rule(features_of(stage, term.ambiguity, chosen=frequent_kinks(self.pricer, point)))]
         return [way for way in ways if way.seconds <= _LONGEST]
 
@@ -139,7 +143,11 @@ class Upper:
                 for index, term in enumerate(self.problem.terms)
             ]
             program = builder.build()
-            run.require_memory(program.size, self._title, "Raise memory_limit, or let each recourse variable see fewer entries of xi.")
+            run.require_memory(
+                program.size,
+                self._title,
+                "Raise memory_limit, or let each recourse variable see fewer entries of xi.",
+            )
             solution = run.solve(program, tolerance, retry=attempt > 0)
             if solution.status is Status.UNBOUNDED:
                 self.search(within, ways)
@@ -150,7 +158,10 @@ class Upper:
             before, self.value = ledger.upper, solution.objective
             candidate = ledger.offer_point(solution.x[columns], [form.witness(solution.x) for form in forms])
             self.best = ways if ledger.upper < before else self.best
-            if candidate is not None and (ledger.upper < before or self.problem.objective(candidate.point) >= before - 1e-7 * abs(before)):
+            if candidate is not None and (
+                ledger.upper < before
+                or self.problem.objective(candidate.point) >= before - 1e-7 * abs(before)
+            ):
                 added = [ladder.add_products(forms[i], solution.dual) for i, ladder in self.ladders.items()]
                 self.more_products = any(added)
                 return True
