@@ -20,7 +20,7 @@ _MOST_RAYS = 2000
 def enumerated(stage: Stage, most: int) -> tuple[UncertainRows, sp.csr_array] | None:
     """The loss's pieces, and the rays of the prices; None if there would be more than `most` pieces."""
     form, height = stage.form, len(stage.form.equality)
-    most //= max(np.count_nonzero(stage.multiples), 1)
+    most //= max(int(np.count_nonzero(stage.multiples)), 1)
     choices = np.bincount(form.row_part, minlength=form.parts)[maximum_parts(form)]
     if stage.sees is not None or np.log(choices).sum() > np.log(4 * most + 4):
         return None

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled, selection
@@ -130,7 +131,7 @@ def _sum(one: Array, other: Array) -> Array:
     return _cleaned(one + other, np.abs(one) + np.abs(other))
 
 
-def _edges(tight: Array, slack: Array, least: int) -> tuple[Indices, Indices]:
+def _edges(tight: NDArray[np.float32], slack: Array, least: int) -> tuple[Indices, Indices]:
     """The adjacent pairs on opposite sides of a row: no third ray is tight wherever both are."""
     inside, outside = np.flatnonzero(slack > 0), np.flatnonzero(slack < 0)
     one, other, _ = entries_of(tight[inside] @ tight[outside].T >= least)

@@ -73,9 +73,9 @@ class Relaxation:
         support = np.c_[whitening.slack, np.zeros((len(whitening.slack), len(gains) - 1)), -whitening.normals]
         limits = np.vstack([np.pad(rows, ((0, 0), (0, whitening.width))), support])
         limits /= np.linalg.norm(limits, axis=1, keepdims=True)
-        rays = form.needs.combined(-rays)
+        needed = form.needs.combined(-rays)
         return cls(
-            term, stage.region, whitening, gains.scaled(1 / unit), unit * size, rays, limits, len(rows)
+            term, stage.region, whitening, gains.scaled(1 / unit), unit * size, needed, limits, len(rows)
         )
 
     @cached_property
@@ -166,7 +166,7 @@ class RelaxedForm(SafeForm):
             builder.put(bound, norm, -(moments.gamma1**0.5))
 
     def _entry_rows(self, order: int) -> tuple[Indices, Indices]:
-        """The rows that take the packed entries for z with z, which all cones share, and those for z with ζ."""
+        """The rows for the packed entries of z with z, which all cones share, and for those of z with ζ."""
         builder, count = self.builder, packed_size(order)
         corners = [
             cone[packed_position(np.arange(order)[:, None], order + np.arange(len(block)))]
@@ -193,7 +193,7 @@ class RelaxedForm(SafeForm):
         self.builder.put(rows[row, column], multipliers, values)
 
     def moments(self, dual: Array) -> Array | None:
-        """The moments of z with (z, ζ) that the solution takes for the worst; None if the term has no price."""
+        """The worst moments of z with (z, ζ), by the solution; None if the term has no price."""
         order = len(self.relaxation.gains)
         blocks = [unpack(self.builder.dual(dual, cone))[:order] for cone in self.cones]
         moments = np.hstack(

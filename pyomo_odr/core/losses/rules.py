@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Indices, entries_of, rescaled, selection
+from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of, rescaled, selection
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.losses.own_rows import OwnRows
 from pyomo_odr.core.losses.robust_rows import add_robust_rows
@@ -52,7 +52,7 @@ def features_of(
     linear = region.entries_near(linear)
     if stage.sees is not None:
         linear = ones_at(linear * stage.sees)
-    linear = ones_at(rescaled(linear, 1.0, (stage.deviations > 0) * 1.0))
+    linear = ones_at(rescaled(linear, 1.0, (stage.deviations > 0).astype(float)))
 
     kinks, owners, varying = _kinks(stage, direct)
     follows_entries = ~direct | varying
@@ -72,8 +72,8 @@ def features_of(
     return _with_moments(Features(linear, squared, directions, np.zeros(0), region), stage, ambiguity)
 
 
-def _kinks(stage: Stage, direct: Array) -> tuple[sp.csr_array, Indices, Array]:
-    """The directions in which a maximum changes its piece, their variables, and the variables that have none."""
+def _kinks(stage: Stage, direct: Mask) -> tuple[sp.csr_array, Indices, Mask]:
+    """The directions in which maxima change pieces, their variables, and those where they are not fixed."""
     form = stage.form
     variable, row, value = entries_of(form.matrix.T)
     follows = np.flatnonzero((variable[1:] == variable[:-1]) & direct[variable[1:]])
@@ -190,7 +190,7 @@ def _positions(pattern: sp.csr_array) -> tuple[Indices, Indices]:
 def _with_epigraph(
     features: Features, pieces: UncertainRows, stage: Stage, ambiguity: AmbiguitySet
 ) -> Features:
-    """The last variable follows every entry and square, the pieces' own slopes, and the sum of the entries."""
+    """The last variable follows every entry and square, the pieces' slopes, and the entries' sum."""
     entries = sp.eye_array(pieces.size, format="csr")[stage.entries]
     together = sp.csr_array((entries.sum(axis=0) * stage.deviations)[None])
     added = sp.vstack([entries, together, pieces.spread_out(pieces.slopes.constant)], format="csr")

@@ -142,7 +142,7 @@ class StandardForm:
         )
 
     def with_rows(self, matrix: sp.csr_array, bound_rows: int, cost: Array | None = None) -> StandardForm:
-        """A form for right-hand sides that the caller supplies. Its own rows are these, then inequalities."""
+        """A form with no needs of its own. Its first rows are equalities where these are."""
         own, (height, width) = len(self.equality) - self.bound_rows, matrix.shape
         needs = UncertainRows.certain(constants(np.zeros(height), 0), 1)
         equality = np.pad(self.equality[:own], (0, height - own))

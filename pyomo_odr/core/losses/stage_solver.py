@@ -110,7 +110,12 @@ class _WarmProgram:
         self._limits: Array | None = None
         self._cost, self._unit = form.cost, _unit_of(form.cost)
         self.highs: Any = highspy.Highs()
-        options = {"output_flag": False, "threads": 1, "presolve": "off", "small_matrix_value": 1e-12}
+        options: dict[str, Any] = {
+            "output_flag": False,
+            "threads": 1,
+            "presolve": "off",
+            "small_matrix_value": 1e-12,
+        }
         options |= {"primal_feasibility_tolerance": _TOLERANCE, "dual_feasibility_tolerance": _TOLERANCE}
         for name, value in options.items():
             self.highs.setOptionValue(name, value)
@@ -170,7 +175,8 @@ class _WarmProgram:
                 return status
             self.highs.clearSolver()  # the last basis may be to blame
         raise ODRError(
-            f"HiGHS could not solve a second stage ({status}). Check it for coefficients of very different sizes."
+            f"HiGHS could not solve a second stage ({status}). "
+            "Check it for coefficients of very different sizes."
         )
 
 

@@ -28,7 +28,7 @@ class Whitening:
 
 
 def whitening_of(stage: Stage, moments: Moments, inner_rows: bool) -> Whitening:
-    """With `inner_rows`, only the support's rows on the stage's own entries are kept, as an upper bound needs."""
+    """An upper bound needs `inner_rows`: only those of the support that are on the stage's entries."""
     covariance, support = moments.covariance, moments.support
     rows, slack = rescaled(support.matrix, 1.0, stage.deviations), support.slack
     if inner_rows:

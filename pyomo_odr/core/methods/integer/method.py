@@ -23,7 +23,9 @@ class Integer(Method):
     name = "integer"
 
     def cost(self, problem: Problem, run: Run) -> float:
-        return 0.0 if problem.integer.any() and all(term.loss.complete for term in problem.terms) else math.inf
+        return (
+            0.0 if problem.integer.any() and all(term.loss.complete for term in problem.terms) else math.inf
+        )
 
     def steps(self, ledger: Ledger) -> Iterator[Step]:
         master = Master(ledger)

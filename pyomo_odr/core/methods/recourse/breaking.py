@@ -53,7 +53,7 @@ def breaking_outcome(problem: Problem, run: Run) -> str:
 
 
 def _closest(problem: Problem, pricers: list[Pricer], run: Run, radius: float | None) -> Outcome:
-    """Minimise by how much the rays' rows fail within the radius. With no radius, they may not fail at all."""
+    """Minimise by how much the rays' rows fail within the radius. With none, they may not fail."""
     plain = np.flatnonzero(problem.term_weights == 0)
     base = replace(problem.without_objective(), inequalities=problem.inequalities[plain], terms=()).widened(1)
     base.cost[-1], base.lower[-1], base.upper[-1] = 1.0, 0.0, 0.0 if radius is None else np.inf
@@ -80,7 +80,7 @@ def _describe(pricer: Pricer, point: Array, radius: float) -> str:
     names = declared.entry_names or [f"entry {index}" for index in range(len(outcome))]
     moved = np.flatnonzero((np.abs(outcomes[worst]) > 1e-6) & (stage.deviations > 0))
     moved = moved[np.argsort(-np.abs(directions[worst, moved]), kind="stable")]
-    where = _listed([f"{names[index]} = {outcome[index]:.6g}" for index in moved]) or "the mean"
+    where = _listed([f"{names[int(index)]} = {outcome[index]:.6g}" for index in moved]) or "the mean"
     rows = _listed(
         list(
             dict.fromkeys(
@@ -90,9 +90,9 @@ def _describe(pricer: Pricer, point: Array, radius: float) -> str:
     )
     rest = ", with the other entries at their means" if 0 < len(moved) < len(outcome) else ""
     return (
-        f"No decision keeps the constraints of '{pricer.term.name}' feasible on the whole support. The one that "
-        f"comes closest fails at {where}{rest}, where it cannot meet {rows}. Narrow the support with bounds=, "
-        "or give these constraints a slack with a penalty."
+        f"No decision keeps the constraints of '{pricer.term.name}' feasible on the whole support. The "
+        f"one that comes closest fails at {where}{rest}, where it cannot meet {rows}. Narrow the support "
+        "with bounds=, or give these constraints a slack with a penalty."
     )
 
 

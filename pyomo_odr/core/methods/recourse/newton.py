@@ -36,7 +36,7 @@ class Newton(Proposal):
             np.clip(SECONDS_A_ROUND / _CLIMBS / pricer.seconds_each, 20, 20 + 6 * whitening.width)
         )
         self.pieces: Pieces
-        self.weights = np.zeros(0)
+        self.weights: Array = np.zeros(0)
         self.multipliers = np.zeros((0, len(whitening.slack)))
 
     def advance(self, point: Array, last: Distribution | None) -> Distribution | None:
@@ -61,7 +61,7 @@ class Newton(Proposal):
             trial = majorant.touching(self._slopes(climbed, point), whitening, multipliers, 4)
             found = climbed + found if len(found) + len(climbed) <= self.count else climbed
         self.pieces, first, position = pricer.distinct(self.pieces + found)
-        self.weights = np.bincount(position, np.pad(self.weights, (0, len(found))))
+        self.weights = np.bincount(position, np.pad(self.weights, (0, len(found)))).astype(float)
         self.multipliers = np.pad(self.multipliers, ((0, len(found)), (0, 0)))[first]
         return None
 
@@ -109,7 +109,7 @@ class Newton(Proposal):
         pairs = curvatures[one] * curvatures[other] / (curvatures[one] + curvatures[other])
         pairs /= self.moments.gamma2 * np.where(one == other, 2, 1)
         factor = np.c_[along[:, one] * along[:, other] * np.sqrt(pairs), along * np.sqrt(curvatures)]
-        return np.linalg.qr(factor.T, mode="r").T if factor.shape[1] > len(factor) else factor
+        return np.asarray(np.linalg.qr(factor.T, mode="r")).T if factor.shape[1] > len(factor) else factor
 
     def _response(self, majorant: Majorant) -> tuple[Indices, Array]:
         """The variables that move the slopes, and R, where the atoms gain ½‖R·step‖² by following them."""

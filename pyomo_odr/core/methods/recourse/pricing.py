@@ -30,7 +30,7 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.outer)
 
-    def __getitem__(self, chosen: Indices | Mask) -> Pieces:
+    def __getitem__(self, chosen: Indices | Mask | slice) -> Pieces:
         return Pieces(self.outer[chosen], self.prices[chosen])
 
     def __add__(self, other: Pieces) -> Pieces:
@@ -102,7 +102,7 @@ class Pricer:
 
     @cached_property
     def always_feasible(self) -> bool:
-        """Whether any needs can be met: those that vary can all rise at once, and each equality move alone."""
+        """Whether the needs that vary can all rise at once, and those of equalities move either way."""
         form = self.stage.form
         varying = form.needs.varying
         if maximum_parts(form).all():

@@ -64,7 +64,8 @@ class Ladder:
         term, stage = self.term, self.stage
         if has_plans(stage):
             return [Way(term.write, 0.0)]
-        rules, reach = [], 1
+        rules: list[Way] = []
+        reach = 1
         whole = self._rule(features_of(stage, term.ambiguity))
         while whole.seconds > 2 * QUICK and reach <= 64:
             local = self._rule(features_of(stage, term.ambiguity, reach))
