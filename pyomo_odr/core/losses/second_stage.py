@@ -87,7 +87,7 @@ class SecondStage:
 
 @dataclass(frozen=True, eq=False)
 class StandardForm:
-    """Minimise cost·y over free y, with matrix·y ≥ or = needs(v, ξ). The user's y is `units` times this one."""
+    """Minimise cost·y over free y, with matrix·y ≥ or = needs(v, ξ). The user's y is units·y."""
 
     matrix: sp.csr_array
     needs: UncertainRows
