@@ -17,6 +17,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge import cones
+from pyomo_odr.bridge.batches import Members, read_batch, suits_batch
 from pyomo_odr.bridge.maxima import MaximaWalker, epigraph_rows, require_convex
 from pyomo_odr.bridge.monomials import Monomials
 from pyomo_odr.bridge.pieces import has_second_stage
@@ -61,6 +62,7 @@ class Extraction:
     objective: ObjectiveData | None
     variables: list[VarData | None]  # by column
     terms: list[TermData]  # as in `problem.terms`
+    batched: Members  # as in `problem.batch`
     idle_terms: list[TermData]  # active, but the solve need not find their values
     constraints: list[ConstraintData]
     equalities: Origins
@@ -69,10 +71,15 @@ class Extraction:
     contradiction: str | None  # why the model is infeasible, where that is plain without a solve
 
 
-def extract(model: Any) -> Extraction:
-    """Read the active parts of a model at its current data. The model is not changed."""
+def extract(model: Any, batched: bool = False) -> Extraction:
+    """Read the active parts of a model at its current data. The model is not changed.
+
+    If `batched`, many small terms may become the problem's batch, in place of its terms.
+    """
     with PauseGC():
-        return _Extractor(model).extract()
+        extraction = _Extractor(model).extract(batched)
+        suits = extraction.problem.batch is None or suits_batch(extraction.problem)
+        return extraction if suits else _Extractor(model).extract(batched=False)
 
 
 class _Rows:
@@ -105,7 +112,7 @@ class _Extractor:
         self.without_dual: list[int] = []
         self.contradiction: str | None = None
 
-    def extract(self) -> Extraction:
+    def extract(self, batched: bool) -> Extraction:
         objective, symbols = self.found.objective, self.symbols
         sense = 1.0 if objective is None or objective.is_minimizing() else -1.0
         cost, hessian = self._read_objective(objective, sense)
@@ -117,6 +124,10 @@ class _Extractor:
         declared = dict.fromkeys(self.found.terms)
         used = [term for term in {**declared, **symbols.terms} if term in symbols.terms]
         reader = TermReader(Walker(symbols), self.stages)
+        batch, members = read_batch(reader, [term for term in used if term in declared] if batched else [])
+        for term in {reader.set_of[term]: term for term in members}.values():
+            self._require_active(reader.set_of[term], f"{term._title} uses its xi")
+        used = [term for term in used if term not in members]
         terms = [self._read_term(reader, term) for term in used]
         self._read_epigraphs()
         self.stages.require_first_stage(symbols.variables, self.model)
@@ -144,6 +155,7 @@ class _Extractor:
             second_order=tuple(cone.widened(width) for cone in self.second_order),
             psd=tuple(cone.widened(width) for cone in psd),
             hessian=hessian,
+            batch=None if batch is None else batch.mapped(lambda rows: rows.widened(width)),
             offset=float(cost.constant[0]),
             start=current_values(symbols.variables) if any(t._directions is not None for t in used) else None,
         )
@@ -157,6 +169,7 @@ class _Extractor:
             objective=objective,
             variables=symbols.variables,
             terms=used,
+            batched=members,
             idle_terms=[term for term in declared if term not in symbols.terms] + loose,
             constraints=self.found.constraints,
             equalities=self.equalities.origins(),
@@ -262,12 +275,15 @@ class _Extractor:
                 bound, _, weights = _split(bound)
                 weights.without(weights.value > 0, WRONG_SIDE)
                 self.inequalities.add(cones.plus_column(bound.affine(), self.symbols.width - 1, -1.0))
+        columns = []
         for term in self.found.terms:
             if isinstance(term, ChanceConstraintData):
-                column = self.symbols.term_column(term)
-                self.inequalities.add(cones.one_row([column], [-1.0], 0.0, column + 1))
+                columns.append(self.symbols.term_column(term))
             elif has_second_stage(term):  # whose rows must hold even if nothing uses its value
                 self.symbols.term_column(term)
+        if columns:
+            none = Affine(sp.csr_array((len(columns), self.symbols.width)), np.zeros(len(columns)))
+            self.inequalities.add(none.plus_column(np.array(columns), -1.0))
 
     def _read_term(self, reader: TermReader, term: TermData) -> Term:
         self._require_active(term, "its .expr is used in the objective or in a constraint")
@@ -308,7 +324,7 @@ def _started(term: TermData, arrays: Term) -> Term:
     """The term in its transformed form, or else with the last solve's directions as a warm start."""
     if term.component("reformulation") is not None:
         return term.reformulation.apply(arrays)
-    directions, moments, last = term._directions, arrays.ambiguity.moments, term._previous
+    directions, moments, last = term.directions, arrays.ambiguity.moments, term._previous
     if last is not None:
         distribution = None if last["atoms"] is None else Distribution(last["weights"], last["atoms"])
         last = TermOutcome(None, distribution, last["multipliers"])

@@ -14,6 +14,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_odr.backends.program import Array
+from pyomo_odr.bridge.batches import LazyDirection
 from pyomo_odr.bridge.evaluate import evaluate
 from pyomo_odr.bridge.extract import Extraction
 from pyomo_odr.bridge.owners import term_rows
@@ -100,6 +101,11 @@ class Solution:
         for block in extraction.model.block_data_objects(descend_into=Block):
             if isinstance(block, TermData):
                 block._value = None  # it belonged to the point before
+        if (batch := extraction.problem.batch) is not None:
+            slopes, values = batch.slopes_at(self.point), self.point[batch.columns].tolist()
+            for position, (term, (moments, start)) in enumerate(extraction.batched.items()):
+                lazy = LazyDirection(moments, slopes, position, start)
+                term.__dict__.update(_value=term._sign * values[position], _directions=lazy, _previous=None)
         for position, (term, arrays) in enumerate(
             zip(extraction.terms, extraction.problem.terms, strict=True)
         ):

@@ -16,8 +16,9 @@ def term_rows(extraction: Extraction) -> dict[int, Any]:
     """The inequalities that come from no Constraint but hold a term, as a chance constraint's own does."""
     problem = extraction.problem
     rows = np.flatnonzero(extraction.inequalities.source < 0)
-    held = problem.inequalities.matrix[rows][:, [term.column for term in problem.terms]].tocoo()
-    return {int(rows[row]): extraction.terms[term] for row, term in zip(held.row, held.col, strict=True)}
+    held = problem.inequalities.matrix[rows][:, problem.value_columns].tocoo()
+    terms = [*extraction.terms, *extraction.batched]
+    return {int(rows[row]): terms[term] for row, term in zip(held.row, held.col, strict=True)}
 
 
 def inequality_owners(extraction: Extraction, rows: Any) -> list[Any]:

@@ -14,6 +14,8 @@ from pyomo_odr.bridge.trees import shown
 from pyomo_odr.components.moment_set import MomentSetData
 from pyomo_odr.components.term import TermData
 
+COMBINATIONS = -(2**40)  # codes from here down stand for sums of entries of xi
+
 
 class Refusal(Exception):
     """A fault in an expression. Whoever asked for the expression adds its name."""
@@ -46,6 +48,11 @@ class Symbols:
     @property
     def width(self) -> int:
         return len(self.variables)
+
+    @property
+    def entries(self) -> int:
+        """Of all the sets so far."""
+        return self._starts[-1]
 
     def new_column(self) -> int:
         self.variables.append(None)
@@ -98,6 +105,8 @@ class Symbols:
         return self.sets[bisect.bisect_right(self._starts, -1 - code) - 1]
 
     def name(self, code: int) -> str:
+        if code <= COMBINATIONS:
+            return "a sum of entries of xi"
         if code < 0:
             moment_set = self.set_of(code)
             return list(moment_set.xi.values())[self.first_code(moment_set) - code].name

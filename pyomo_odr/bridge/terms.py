@@ -59,6 +59,9 @@ class TermReader:
 
     def _ambiguity(self, term: TermData, moment_set: MomentSetData) -> AmbiguitySet:
         self.set_of[term] = moment_set
+        return self.ambiguity_of(moment_set)
+
+    def ambiguity_of(self, moment_set: MomentSetData) -> AmbiguitySet:
         if moment_set not in self._sets:
             first = self.symbols.first_code(moment_set)
             self._sets[moment_set] = MomentAmbiguity(self._read_set(moment_set, first))

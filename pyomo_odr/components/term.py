@@ -40,7 +40,7 @@ class TermData(PlainPickle, DeclaredData):
     _use_instead = "Use its .expr; in an AbstractModel, from inside a rule."
     _sign = 1.0  # -1 for a reward, which is the negated cost of its negated pieces
     _value: float | None = None
-    _directions: Array | None = None
+    _directions: Any = None  # an array, or what NumPy can turn into one
     _recourse: tuple[Any, ...] = ()  # as `declared_recourse` returns it
     _retired: tuple[Any, ...] = ()  # the second stage's constraints that a rewrite has deactivated
     _rule: dict[str, Array] | None = None  # the last solve's decision rule, for more than two stages
@@ -49,7 +49,7 @@ class TermData(PlainPickle, DeclaredData):
     @property
     def directions(self) -> Array | None:
         """Displacements of xi (m × r) that span the subspace the last solve ended with, or None."""
-        return None if self._directions is None else self._directions.copy()
+        return None if self._directions is None else np.array(self._directions)
 
     def worst_case(self) -> WorstCase:
         """The exact worst case over the declared set, at the variables' current values."""

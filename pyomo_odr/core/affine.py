@@ -75,8 +75,8 @@ class Affine:
         shape = len(self) + count, matrix.shape[1]
         return Affine(sp.csr_array(parts, shape), np.concatenate([np.zeros(count), self.constant]))
 
-    def plus_column(self, column: int, values: Array | float) -> Affine:
-        """The rows, each with a further multiple of one variable."""
+    def plus_column(self, column: int | Indices, values: Array | float) -> Affine:
+        """The rows, each with a further multiple of one variable, or of its own."""
         layout = (
             np.broadcast_to(values, len(self)).astype(float),
             np.full(len(self), column),

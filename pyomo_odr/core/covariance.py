@@ -20,6 +20,7 @@ from pyomo_odr.core.covariance_linalg import (
     leading_eigenvectors,
     low_rank_eigenvectors,
     rank_tolerance,
+    row_deviations,
 )
 from pyomo_odr.core.runtime.threads import one_blas_thread
 
@@ -94,17 +95,7 @@ class Covariance(abc.ABC):
 
     def deviations(self, rows: sp.csr_array) -> Array:
         """The standard deviation of each entry of rows·ξ; rows with one entry cost O(1) each."""
-        result = abs(rows) @ np.sqrt(self.variances)
-        general = np.flatnonzero(np.diff(rows.indptr) > 1)
-        step = self._rows_at_once()
-        for start in range(0, len(general), step):
-            chosen = general[start : start + step]
-            whitened = rows[chosen] @ self.factor
-            result[chosen] = np.sqrt((whitened * whitened).sum(axis=1))
-        return result
-
-    def _rows_at_once(self) -> int:
-        return 65536 if sp.issparse(self.factor) else 512
+        return row_deviations(self.factor, np.sqrt(self.variances), rows)
 
     @cached_property
     def _units(self) -> Array:

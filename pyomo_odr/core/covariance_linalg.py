@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from pyomo_odr.backends.program import Array
@@ -141,3 +142,15 @@ def _new_directions(basis: Array, candidates: Array) -> Array:
         left, lengths, _ = np.linalg.svd(added - basis @ (basis.T @ added), full_matrices=False)
         added = left[:, lengths > least]
     return added
+
+
+def row_deviations(factor: Array | sp.csr_array, deviation: Array, rows: sp.csr_array) -> Array:
+    """The norm of each row of rows·factor, given those of the factor's own rows."""
+    result = abs(rows) @ deviation
+    general = np.flatnonzero(np.diff(rows.indptr) > 1)
+    step = 65536 if sp.issparse(factor) else max(512, 1_000_000 // max(factor.shape[1], 1))
+    for start in range(0, len(general), step):
+        chosen = general[start : start + step]
+        whitened = rows[chosen] @ factor
+        result[chosen] = np.sqrt((whitened * whitened).sum(axis=1))
+    return result

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask
+from pyomo_odr.core.batch import Batch
 from pyomo_odr.core.outcome import Duals
 from pyomo_odr.core.sets.moments.data import Moments, Support
 from pyomo_odr.core.term import Form, Term
@@ -38,6 +39,7 @@ class Problem:
     hessian: sp.csr_array | None = None  # positive semidefinite, stored whole
     offset: float = 0.0
     start: Array | None = None  # the last solve's point: a warm start
+    batch: Batch | None = None  # further terms, which only the method for batches accepts
 
     @property
     def size(self) -> int:
@@ -56,6 +58,7 @@ class Problem:
             second_order=tuple(map(change, self.second_order)),
             psd=tuple(map(change, self.psd)),
             terms=tuple(term.mapped(change) for term in self.terms),
+            batch=None if self.batch is None else self.batch.mapped(change),
         )
 
     def widened(self, count: int) -> Problem:
@@ -86,11 +89,17 @@ class Problem:
     @property
     def suits_odr(self) -> bool:
         """Whether it is continuous, and has terms, all of the kind that the paper's methods accept."""
-        return bool(self.terms) and all(term.suits_odr for term in self.terms) and not self.integer.any()
+        plain = self.batch is None and not self.integer.any()
+        return plain and bool(self.terms) and all(term.suits_odr for term in self.terms)
 
     @cached_property
     def term_columns(self) -> Indices:
         return np.array([term.column for term in self.terms], np.intp)
+
+    @cached_property
+    def value_columns(self) -> Indices:
+        """The terms' columns, then the batch's."""
+        return self.term_columns if self.batch is None else np.append(self.term_columns, self.batch.columns)
 
     @cached_property
     def cone_rows(self) -> Affine:
@@ -101,7 +110,7 @@ class Problem:
     def term_weights(self) -> Array:
         """The total weight of the terms in each inequality."""
         is_term = np.zeros(self.size)
-        is_term[self.term_columns] = 1.0
+        is_term[self.value_columns] = 1.0
         return abs(self.inequalities.matrix) @ is_term
 
     @cached_property

@@ -39,7 +39,7 @@ def run(solver: str, model: Any, settings: Mapping[str, Any]) -> Report:
 def _solve(solver: str, model: Any, settings: Mapping[str, Any], log: Log, started: float) -> Report:
     options, summary = core_options(settings), None
     try:
-        extraction = extract(model)
+        extraction = extract(model, batched=solver == "odr_admm" and options.method == "auto")
         summary, reading = Summary.of(extraction), time.perf_counter() - started
         _check_fit(solver, extraction, options)
         if log.streams:

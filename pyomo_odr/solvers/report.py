@@ -48,7 +48,7 @@ class Summary:
             variables=len(extraction.variables) - sum(variable is None for variable in extraction.variables),
             integers=int(extraction.problem.integer.sum()),
             constraints=len(extraction.constraints),
-            terms=len(extraction.terms) + len(extraction.idle_terms),
+            terms=len(extraction.terms) + len(extraction.batched) + len(extraction.idle_terms),
         )
 
     @property

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def dual_bound(
     problem: Problem,
     point: Array,
     duals: Duals,
-    cuts: Sequence[tuple[Array, float]],
+    cuts: Sequence[Any],
     solved: bool,
     caution: float = 1.0,
 ) -> tuple[float, Duals]:
@@ -43,9 +44,13 @@ def dual_bound(
         if len(rows):
             weighted, constant = rows.weighted_sum(multipliers)
             slope, value, size = slope - weighted, value - constant, max(size, np.abs(multipliers).max())
-    for term, (cut, constant) in zip(problem.terms, cuts, strict=True):
+    for term, (cut, constant) in zip(problem.terms, cuts, strict=False):
         price, slope[term.column] = slope[term.column], 0.0
         slope, value = slope + price * cut, value + price * constant
+    if problem.batch is not None:  # its cuts come last, as rows
+        prices, slope[problem.batch.columns] = np.maximum(slope[problem.batch.columns], 0), 0.0
+        cut, constant = cuts[-1].weighted_sum(prices)
+        slope, value = slope + cut, value + constant
 
     point = np.clip(point, problem.lower, problem.upper)
     distance = np.where(slope > 0, point - problem.lower, problem.upper - point)
@@ -55,7 +60,7 @@ def dual_bound(
     return value if math.isfinite(value) else -math.inf, replace(duals, reduced_costs=slope)
 
 
-def proves_infeasibility(problem: Problem, duals: Duals, cuts: Sequence[tuple[Array, float]]) -> bool:
+def proves_infeasibility(problem: Problem, duals: Duals, cuts: Sequence[Any]) -> bool:
     """Whether the rows, so weighted, add up to one that no point within a wide reach of the centre meets."""
     parts = (
         duals.equalities,

@@ -85,7 +85,11 @@ class Ledger:
             point[term.column] = valuation.value
             if term.threshold is not None:
                 point[term.threshold] = valuation.threshold
-        self.offer_valued(point, [valuation.witness for valuation in valuations])
+        kept = [valuation.witness for valuation in valuations]
+        if (batch := self.problem.batch) is not None:  # its evidence comes after that of the terms
+            kept.append(witnesses[-1] if len(witnesses) > len(kept) else None)
+            point[batch.columns] = batch.upper_values(point, kept[-1])
+        self.offer_valued(point, kept)
         candidate = Candidate(point, tuple(valuations))
         self.first = self.first or candidate
         if self.point is point and not quick:
@@ -159,16 +163,19 @@ class Ledger:
         """The objective falls for ever along a feasible ray, and a feasible point exists."""
         self.lower = self.upper = -math.inf
 
-    def cuts(self, adversaries: Sequence[Any]) -> tuple[list[Any], list[tuple[Array, float]] | None]:
+    def cuts(self, adversaries: Sequence[Any]) -> tuple[list[Any], list[Any] | None]:
         """Members of the terms' sets near the adversaries, and the cut under each, if all have one."""
-        distributions, cuts = [], []
-        for term, adversary in zip(self.problem.terms, adversaries, strict=True):
+        distributions: list[Distribution | None] = []
+        cuts: list[Any] = []
+        for term, adversary in zip(self.problem.terms, adversaries, strict=self.problem.batch is None):
             distribution = None if adversary is None else term.ambiguity.project(adversary, term.tail)
             cut = None if distribution is None else term.cut(distribution)
             if cut is None:
                 return [], None
             distributions.append(distribution)
             cuts.append(cut)
+        if self.problem.batch is not None:
+            cuts.append(adversaries[-1].cuts(self.problem.batch))
         return distributions, cuts
 
     def best_candidate(self) -> Candidate | None:

@@ -96,6 +96,7 @@ def steepest_ray(problem: Problem) -> Problem:
     reach = np.ones(problem.size)
     for term in problem.terms:
         reach[term.own_columns] = np.inf
+    reach[problem.value_columns] = np.inf
     equalities = rays.equalities
     if problem.hessian is not None:
         equalities = Affine.stack(equalities, Affine(problem.hessian, np.zeros(problem.size)))

@@ -24,7 +24,11 @@ class Direct(Method):
     name = "direct"
 
     def cost(self, problem: Problem, run: Run) -> float:
-        if problem.integer.any() or not all(term.loss.complete for term in problem.terms):
+        if (
+            problem.batch is not None
+            or problem.integer.any()
+            or not all(term.loss.complete for term in problem.terms)
+        ):
             return math.inf
         work = sum(term.ambiguity.work(term) for term in problem.terms)
         return math.inf if work > _MOST_WORK and problem.suits_odr else work * _SECONDS_PER_WORK

@@ -72,11 +72,14 @@ def bound_by_cuts(ledger: Ledger, adversaries: Sequence[Any]) -> None:
         return
     builder = Builder()
     model, rows = add_feasible_set(builder, problem), []
-    for term, (slope, constant) in zip(problem.terms, cuts, strict=True):
+    for term, (slope, constant) in zip(problem.terms, cuts, strict=False):
         below = Affine(sp.csr_array(slope[None]), np.array([constant]))
         below = Affine.stack(below, term.standardised[0]) if term.loss.complete else below
         rows.append(builder.constrain(Cone.NONNEGATIVE, below.scaled(-1.0), model.columns))
         builder.put(rows[-1], model.columns[term.column])
+    if problem.batch is not None:
+        own = builder.constrain(Cone.NONNEGATIVE, cuts[-1].scaled(-1.0), model.columns)
+        builder.put(own, model.columns[problem.batch.columns])
     solution = ledger.run.solve(builder.build())
     if solution.x is not None and solution.dual is not None:
         mixtures = [builder.dual(solution.dual, own) for own in rows]

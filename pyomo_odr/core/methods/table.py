@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from pyomo_odr.core.methods.batched import Batched
 from pyomo_odr.core.methods.diagnosis import Diagnosis
 from pyomo_odr.core.methods.direct import Direct
 from pyomo_odr.core.methods.integer.method import Integer
@@ -13,7 +14,15 @@ from pyomo_odr.core.methods.recourse.driver import SecondStages
 from pyomo_odr.core.methods.subspace import Subspace
 from pyomo_odr.core.runtime.run import Options, Run
 
-METHODS: tuple[Method, ...] = (Direct(), Interior(), Subspace(), Integer(), SecondStages(), Diagnosis())
+METHODS: tuple[Method, ...] = (
+    Batched(),
+    Direct(),
+    Interior(),
+    Subspace(),
+    Integer(),
+    SecondStages(),
+    Diagnosis(),
+)
 
 
 def new_run(options: Options, started: float | None = None) -> Run:

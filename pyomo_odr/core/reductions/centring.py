@@ -40,8 +40,10 @@ class Centring(Reduction):
         for term in problem.terms:
             centre[term.own_columns] = centre[term.column]
         moved = problem.mapped(lambda rows: Affine(rows.matrix, rows(centre)))
+        batch = moved.batch
         moved = replace(
             moved,
+            batch=None if batch is None else batch.rescaled(np.ones(len(batch)), -centre[batch.columns]),
             terms=tuple(replace(t, loss=t.loss.rescaled(1.0, -centre[t.column])) for t in moved.terms),
             cost=problem.cost if problem.hessian is None else problem.cost + problem.hessian @ centre,
             offset=problem.objective(centre),
@@ -98,6 +100,8 @@ def _wanted_at_zero(problem: Problem) -> Affine:
     for term in problem.terms:
         nominal, spread = term.standardised
         parts += [nominal.plus_column(term.column, -1.0), spread]
+    if (batch := problem.batch) is not None:
+        parts += [batch.level.plus_column(batch.columns, -1.0), batch.gap, batch.spread]
     if problem.hessian is not None:
         curved = np.flatnonzero(problem.hessian.diagonal() > 0)
         parts.append(

@@ -49,6 +49,9 @@ class Fixing(Reduction):
             upper=problem.upper[kept],
             integer=problem.integer[kept],
             terms=terms,
+            batch=None
+            if reduced.batch is None
+            else replace(reduced.batch, columns=position[reduced.batch.columns]),
             start=None if problem.start is None else problem.start[kept],
         )
         return cls(reduced, free, values)

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of, rescaled
+from pyomo_odr.core.batch import TWO_PIECES, Batch
 from pyomo_odr.core.outcome import Duals, Outcome
 from pyomo_odr.core.problem import Problem, Term
 from pyomo_odr.core.reductions.chain import Reduction
@@ -46,8 +47,12 @@ class Scaling(Reduction):
         columns = np.where(problem.integer, 1.0, np.exp2(np.round(column_logs + shift[rows.count :])))
 
         equalities, inequalities, cones, terms, _ = np.split(row_factors, rows.ends)
+        (terms, batched), batch = np.split(terms, [len(problem.terms)]), problem.batch
         for term, factor in zip(problem.terms, terms, strict=True):
             columns[term.own_columns] = 1 / factor
+        if batch is not None:
+            columns[batch.columns] = 1 / batched
+            batch = batch.mapped(lambda rows: rows.scaled(1.0, columns)).rescaled(batched, 0.0)
         hessian = None if problem.hessian is None else rescaled(problem.hessian, columns, columns)
         sizes = (
             np.abs(problem.cost * columns)[~problem.integer]
@@ -72,6 +77,7 @@ class Scaling(Reduction):
             inequalities=problem.inequalities.scaled(inequalities, columns),
             second_order=tuple(user_cones[: len(problem.second_order)]),
             psd=tuple(user_cones[len(problem.second_order) :]),
+            batch=batch,
             terms=tuple(
                 replace(
                     term,
@@ -141,23 +147,26 @@ class _Magnitudes:
         parts = [problem.equalities, problem.inequalities]
         parts += [_row(_largest(cone), np.abs(cone.constant).max()) for cone in cones]
         parts += [_term_row(term) for term in problem.terms]
+        parts += [] if problem.batch is None else [_batch_rows(problem.batch)]
         parts.append(_row(problem.cost, 0.0))
         whole = Affine.stack(*parts)
         row, column, value = entries_of(whole.matrix)
         self.row, self.column = row[value != 0], column[value != 0]
         self.logs = np.log2(np.abs(value[value != 0]))
         self.count, self.constant = len(whole), whole.constant
-        self.ends = np.cumsum([len(parts[0]), len(parts[1]), len(cones), len(problem.terms)])
+        self.ends = np.cumsum([len(parts[0]), len(parts[1]), len(cones), len(problem.value_columns)])
         # A constant that keeps the origin out sets a size; any other may be a limit that never binds.
         self.forcing = np.ones(self.count, bool)
         self.forcing[self.ends[0] : self.ends[1]] = problem.inequalities.constant < 0
         self.forcing[self.ends[1] : self.ends[2]] = False
         # A term's constant always counts, but in a constraint that the origin meets it may be loose too.
         self.doubtful = np.zeros(self.count, bool)
-        self.doubtful[self.ends[2] : self.ends[3]] = [
-            problem.cost[term.column] == 0 and term.standardised[0].constant.max() <= 0
-            for term in problem.terms
-        ]
+        levels = [term.standardised[0].constant.max() for term in problem.terms]
+        if problem.batch is not None:
+            levels += list(problem.batch.level.constant + np.abs(problem.batch.gap.constant))
+        self.doubtful[self.ends[2] : self.ends[3]] = (problem.cost[problem.value_columns] == 0) & (
+            np.array(levels) <= 0
+        )
 
 
 def _row(coefficients: Array, constant: float) -> Affine:
@@ -179,6 +188,15 @@ def _term_row(term: Term) -> Affine:
     )
     sizes[term.column] = 1.0
     return _row(sizes, constant or (0.0 if np.count_nonzero(sizes) > 1 else np.abs(levels).max()))
+
+
+def _batch_rows(batch: Batch) -> Affine:
+    """The same for each term of a batch."""
+    adding, spread = batch.by_owner(np.ones(len(batch.owner))), batch.spread
+    matrix = abs(batch.level.matrix) + abs(batch.gap.matrix) + adding @ abs(spread.matrix)
+    level = np.where(batch.tails == TWO_PIECES, 2 * batch.gap.constant, batch.level.constant)
+    constant = np.maximum(np.abs(level), np.sqrt(adding @ spread.constant**2))
+    return Affine(matrix, constant).plus_column(batch.columns, 1.0)
 
 
 def _balance(row: Indices, column: Indices, logs: Array, height: int, width: int) -> tuple[Array, Array]:
@@ -259,7 +277,7 @@ def _tightest_limits(problem: Problem, rows: _Magnitudes, sizes: Array, part: In
     tightest = np.fmin(*sizes[rows.count :].reshape(2, -1))
     np.fmin.at(tightest, rows.column, sizes[rows.row])
     limited = ~np.isnan(tightest)
-    is_term = np.isin(np.arange(problem.size), problem.term_columns)
+    is_term = np.isin(np.arange(problem.size), problem.value_columns)
     return np.fmin(*(_low_medians(tightest[use], part[use], count) for use in (limited, limited & is_term)))
 
 

@@ -78,6 +78,11 @@ class Run:
         limit = self.options.time_limit
         return None if limit is None else limit - self.seconds
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether a limit may end the run, so that early bounds are worth their cost."""
+        return self.options.time_limit is not None or self.options.max_iterations is not None
+
     def allowed_gap(self, objective: float) -> float:
         absolute = 1e-8 if self.options.abs_gap is None else self.options.abs_gap / self.unit
         return max(self.options.rel_gap * abs(objective), absolute)

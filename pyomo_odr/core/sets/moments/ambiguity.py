@@ -15,6 +15,7 @@ from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.forms.lower import add_exact_form, exact_work
 from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.runtime.run import Run
+from pyomo_odr.core.sets.moments.closed_form import OneCone, has_cone_form
 from pyomo_odr.core.sets.moments.data import Adversary, Moments
 from pyomo_odr.core.sets.moments.evaluation import evaluate
 from pyomo_odr.core.sets.moments.line_bound import add_line_bound
@@ -32,6 +33,8 @@ class MomentAmbiguity(AmbiguitySet):
         self.conditioning = moments.covariance.least_eigenvalue**0.5
 
     def write(self, builder: Builder, term: Term, columns: Indices, semidefinite: bool = True) -> Written:
+        if has_cone_form(term) and not self.moments.certain:
+            return OneCone(builder, term, columns)
         return add_exact_form(builder, term, columns)
 
     def work(self, term: Term) -> float:

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_odr.backends.program import Array, Status
+from pyomo_odr.core.batch import has_closed_form, safety_factors
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.forms.moment_cones import Layout, add_moment_cones
 from pyomo_odr.core.forms.pieces import pieces_at
 from pyomo_odr.core.runtime.run import Run, Stop
+from pyomo_odr.core.sets.moments.closed_form import two_atoms
 from pyomo_odr.core.sets.moments.data import Moments
 from pyomo_odr.core.term import Term, Valuation
 
@@ -42,6 +44,8 @@ def evaluate(
     whitened = moments.covariance.project(slopes) * (not moments.certain)
     if not (np.isfinite(levels).all() and np.isfinite(whitened).all()):
         return None
+    if has_closed_form(moments, len(term.loss.levels), term.tail is not None):
+        return _in_closed_form(term, point, multipliers, levels, slopes, whitened)
     basis, sizes, right = np.linalg.svd(whitened, full_matrices=False)
     rank = int((sizes > max(1e-11 * sizes.max(initial=0), 1e-14)).sum())
     reduced = sizes[:rank, None] * right[:rank]
@@ -105,6 +109,29 @@ def evaluate(
         np.maximum(builder.dual(solution.dual, level_rows) * shares * damping, 0),
         basis[:, :rank] @ builder.dual(solution.dual, shift_rows).T * roots,
     )
+
+
+def _in_closed_form(
+    term: Term, point: Array, multipliers: Array, levels: Array, slopes: Array, whitened: Array
+) -> Evaluation:
+    """As in `batch`. At the best threshold, a CVaR's two atoms have exactly the tail's weights."""
+    moments, tail, threshold = term.moments, term.tail, 0.0
+    difference = whitened[:, -1] - (whitened[:, 0] if term.pieces == 2 else 0.0)
+    spread, tilt = float(np.linalg.norm(difference)), 0.0
+    if len(term.loss.levels) == 2:
+        gap, radius = (levels[1] - levels[0]) / 2, moments.gamma2**0.5 * spread / 2
+        norm = float(np.hypot(gap, radius))
+        value, tilt, share = levels.mean() + norm, gap / (norm or 1.0), radius / (norm or 1.0)
+    else:
+        weight, share = tail or 1.0, 1.0
+        kappa, drift = safety_factors(moments.gamma1, moments.gamma2, np.array(weight))
+        loss = term.standardised[0](point)[0] + weight * multipliers[-1] @ moments.support.slack
+        value = loss + (1 - weight) * multipliers[0] @ moments.support.slack + kappa * weight * spread
+        if tail is not None:  # halfway between the two atoms' losses
+            middle = (kappa + (drift - tail * kappa) / (1 - tail)) / 2
+            threshold = loss - tail * multipliers[0] @ moments.support.slack + middle * tail * spread
+    atoms = two_atoms(term, tilt, share * difference / (spread or 1.0))
+    return Evaluation(float(value), float(threshold), multipliers, slopes, atoms.weights, atoms.shifts)
 
 
 def _value_under(
