@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-OPTIONAL = {"scs", "mosek", "cvxpy", "pandas", "sklearn", "matplotlib"}
+OPTIONAL = {"scs", "mosek", "cvxpy", "pandas", "sklearn", "matplotlib", "tqdm"}
 REQUIRED = {"pyomo", "numpy", "scipy", "clarabel", "highspy", "threadpoolctl"}
 # The layers that know nothing of Pyomo, and what of this package each may import.
 ARRAY_LAYERS = {"backends": {"backends", "errors"}, "core": {"core", "backends", "errors"}}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from pyomo.core.base.var import VarData
@@ -14,7 +15,7 @@ from pyomo_odr.bridge.terms import read_alone
 from pyomo_odr.components.term import TermData, implements
 from pyomo_odr.components.worst_case import WorstCase
 from pyomo_odr.core.runtime.run import Options
-from pyomo_odr.core.worst_case import worst_case
+from pyomo_odr.core.worst_case import bounded_worst_case, worst_case
 from pyomo_odr.errors import InputError
 
 
@@ -22,7 +23,12 @@ from pyomo_odr.errors import InputError
 def evaluate(term: TermData, options: Options | None = None) -> WorstCase:
     arrays, reader = read_alone(term)
     point = _current_point(term, reader.symbols)
-    value, distribution = worst_case(arrays, point, options)
+    limit = None
+    if term in reader.losses:
+        outcome = bounded_worst_case(arrays, point, options)
+        value, limit, distribution = outcome.lower, outcome.upper, outcome.terms[0].distribution
+    else:
+        value, distribution = worst_case(arrays, point, options)
     return WorstCase(
         value=float(term._sign * value),
         weights=distribution.weights,
@@ -30,7 +36,20 @@ def evaluate(term: TermData, options: Options | None = None) -> WorstCase:
         labels=tuple(reader.set_of[term].xi),
         mean=arrays.ambiguity.mean.copy(),
         deviation=arrays.ambiguity.deviation.copy(),
+        limit=None if limit is None else float(term._sign * limit),
     )
+
+
+def best_rule(term: TermData) -> Any:
+    """The decision rule of a term with more than two stages, at the first stage's current values."""
+    arrays, reader = read_alone(term)
+    outcome = bounded_worst_case(arrays, _current_point(term, reader.symbols))
+    if outcome.terms[0].rule is None:
+        raise InputError(
+            f"{term._title}: no decision rule meets its constraints at the first stage's current values. "
+            "Solve the model again."
+        )
+    return outcome.terms[0].rule
 
 
 def _current_point(term: TermData, symbols: Symbols) -> Array:

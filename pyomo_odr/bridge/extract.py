@@ -18,6 +18,7 @@ from pyomo.core.base.var import VarData
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge import cones
 from pyomo_odr.bridge.batches import Members, read_batch, suits_batch
+from pyomo_odr.bridge.losses import ReadLoss
 from pyomo_odr.bridge.maxima import MaximaWalker, epigraph_rows, require_convex
 from pyomo_odr.bridge.monomials import Monomials
 from pyomo_odr.bridge.pieces import has_second_stage
@@ -64,6 +65,7 @@ class Extraction:
     terms: list[TermData]  # as in `problem.terms`
     batched: Members  # as in `problem.batch`
     idle_terms: list[TermData]  # active, but the solve need not find their values
+    losses: dict[TermData, ReadLoss]  # of the terms that are no plain maximum
     constraints: list[ConstraintData]
     equalities: Origins
     inequalities: Origins
@@ -105,7 +107,7 @@ class _Extractor:
         self.walker = MaximaWalker(self.symbols)
         self.stages = Stages(self.found.terms)
         self.found.constraints = self.stages.take_constraints(self.found.constraints)
-        self.found.terms = self.stages.take_robust(self.found.terms)
+        self.found.terms = self.stages.gather_robust(self.stages.take_robust(self.found.terms))
         self.epigraphs_read = 0
         self.equalities, self.inequalities = _Rows(), _Rows()
         self.second_order: list[Affine] = []
@@ -171,6 +173,7 @@ class _Extractor:
             terms=used,
             batched=members,
             idle_terms=[term for term in declared if term not in symbols.terms] + loose,
+            losses=reader.losses,
             constraints=self.found.constraints,
             equalities=self.equalities.origins(),
             inequalities=self.inequalities.origins(),

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -18,6 +20,7 @@ from pyomo_odr.bridge.batches import LazyDirection
 from pyomo_odr.bridge.evaluate import evaluate
 from pyomo_odr.bridge.extract import Extraction
 from pyomo_odr.bridge.owners import term_rows
+from pyomo_odr.bridge.responses import remember_rule, response
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Term
@@ -44,7 +47,24 @@ class Solution:
 
     def values(self) -> Iterator[tuple[VarData, float]]:
         pairs = zip(self.extraction.variables, self.point.tolist(), strict=True)
-        return (pair for pair in pairs if pair[0] is not None)
+        return (pair for pair in itertools.chain(pairs, self._responses) if pair[0] is not None)
+
+    @functools.cached_property
+    def _responses(self) -> list[tuple[VarData, float]]:
+        """The recourse variables' response to the mean."""
+        extraction, values = self.extraction, []
+        for position, term in enumerate(extraction.terms):
+            if term._recourse:
+                loss, mean = extraction.losses[term], extraction.problem.terms[position].ambiguity.mean
+                values += response(loss, self._first_stage(term), mean, self._rule(position))[1]
+        return values
+
+    def _first_stage(self, term: TermData) -> Array:
+        """The columns that there were when the term was read."""
+        return self.point[: self.extraction.losses[term].arrays.pieces.width]
+
+    def _rule(self, position: int) -> dict[str, Array] | None:
+        return self.outcome.terms[position].rule if self.outcome.terms else None
 
     def duals(self) -> dict[Any, float] | None:
         """How fast the objective grows with each constraint's bound, or None if the solve gave no duals."""
@@ -90,8 +110,8 @@ class Solution:
 
     def _load_point(self) -> None:
         StaleFlagManager.mark_all_as_stale()
-        for variable, value in zip(self.extraction.variables, self.point.tolist(), strict=True):
-            if variable is not None and not variable._fixed:
+        for variable, value in self.values():
+            if not variable._fixed:
                 variable.set_value(value, True)  # without validation
         self._load_used_terms()
         StaleFlagManager.mark_all_as_stale(delayed=True)
@@ -110,6 +130,8 @@ class Solution:
             zip(extraction.terms, extraction.problem.terms, strict=True)
         ):
             term._value = float(term._sign * self.point[arrays.column])
+            if term._recourse:
+                remember_rule(term, extraction.losses[term], self._first_stage(term), self._rule(position))
             if not outcomes:
                 continue
             term._directions = _directions(arrays, outcomes[position], self.point)
@@ -125,7 +147,7 @@ class Solution:
         with contextlib.suppress(KeyboardInterrupt):
             for term in self.extraction.idle_terms:
                 with contextlib.suppress(ODRError):
-                    term._value = evaluate(term, self._options).value
+                    term._value = term._guaranteed(evaluate(term, self._options))
 
 
 def _start_from(found: TermOutcome) -> dict[str, Any]:

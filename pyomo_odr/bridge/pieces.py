@@ -89,7 +89,8 @@ def outer_pieces(term: TermData, late: Callable[[Any], bool]) -> list[Any]:
     pieces, opened = [], set()
     while stack:
         expression = stack.pop()
-        rest, maxima = [], []
+        rest: list[tuple[Any, Any]] = []
+        maxima: list[tuple[Any, Any]] = []
         for weight, part in summands(expression):
             (maxima if _is_late(part, late) else rest).append((weight, part))
         # Opening a shared maximum wherever it stands could double the pieces at each level.

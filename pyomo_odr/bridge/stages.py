@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo.core.base import Block, Constraint, Expression, Objective
-from pyomo.core.base.block import BlockData
+from pyomo.core.base.block import BlockData, TraversalStrategy
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
-from pyomo_odr.bridge.trees import find
+from pyomo_odr.bridge.symbols import Symbols
+from pyomo_odr.bridge.trees import find, parts
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.recourse import Seen, recourse_variables
 from pyomo_odr.components.robust import RobustConstraintData
@@ -58,7 +59,7 @@ class Stages:
 
     def take_constraints(self, constraints: list[ConstraintData]) -> list[ConstraintData]:
         """Keep those of the second stages, and return the rest."""
-        if not self.of:
+        if not self._owners:
             return constraints
         rest: list[ConstraintData] = []
         for constraint in constraints:
@@ -76,8 +77,21 @@ class Stages:
                 rest.append(term)
         return rest
 
+    def gather_robust(self, terms: list[TermData]) -> list[TermData]:
+        """Let the first RobustConstraint on each set carry the rows of the others, and return the rest."""
+        rest: list[TermData] = []
+        stages: dict[Any, Stage] = {}  # by set
+        for term in terms:
+            if isinstance(term, RobustConstraintData) and (used := _one_set(term)) is not None:
+                if used in stages:
+                    stages[used].robust.append(term)
+                    continue
+                stages[used] = self.of[term] = Stage()
+            rest.append(term)
+        return rest
+
     def _stage_of(self, expressions: Iterable[Any]) -> Stage | None:
-        for expression in expressions if self.of else ():
+        for expression in expressions if self._owners else ():
             variable = find(expression, lambda part: id(part) in self._owners)
             if variable is not None:
                 return self.of[self._owners[id(variable)]]
@@ -85,7 +99,7 @@ class Stages:
 
     def require_first_stage(self, variables: Iterable[VarData | None], model: BlockData) -> None:
         """Refuse a recourse variable among those that were read as chosen in advance."""
-        for variable in variables if self.of else ():
+        for variable in variables if self._owners else ():
             if variable is not None and id(variable) in self._owners:
                 owner = self._owners[id(variable)]
                 users = (
@@ -119,7 +133,8 @@ def stages_around(term: TermData) -> Stages:
         return Stages([])
     terms: list[TermData] = []
     constraints: dict[int, ConstraintData] = {}  # by id: a Reference repeats them
-    for block in term.model().block_data_objects(active=True, descend_into=Block):
+    order = TraversalStrategy.BreadthFirstSearch  # that of a solve, whose decision rule then fits
+    for block in term.model().block_data_objects(active=True, descend_into=Block, descent_order=order):
         if isinstance(block, TermData):
             terms.append(block)
         elif not isinstance(block, DeclaredData):
@@ -144,6 +159,14 @@ def restore_second_stage(term: TermData) -> None:
     for row in term._retired:
         row.activate()
     term._retired = ()
+
+
+def _one_set(term: TermData) -> BlockData | None:
+    """The set whose xi the term holds, unless there are none or several."""
+    variables = (part for row in term._listed.values() for part in parts(row) if part.is_variable_type())
+    components = {id(variable.parent_component()): variable for variable in variables}
+    used = [variable.parent_block() for variable in components.values() if Symbols.is_random(variable)]
+    return used[0] if len(used) == 1 else None
 
 
 def _same(one: Seen, other: Seen) -> bool:

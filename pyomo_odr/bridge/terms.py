@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.common.gc_manager import PauseGC
 
+from pyomo_odr.bridge.losses import LossReader, ReadLoss
 from pyomo_odr.bridge.maxima import PieceWalker, holds_maximum
 from pyomo_odr.bridge.monomials import affine
 from pyomo_odr.bridge.pieces import expand_pieces, only_set
@@ -16,6 +17,7 @@ from pyomo_odr.bridge.walker import Walker
 from pyomo_odr.components.moment_set import MomentSetData
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.losses.maximum import Maximum
+from pyomo_odr.core.losses.recourse import Recourse
 from pyomo_odr.core.sets.moments.ambiguity import MomentAmbiguity
 from pyomo_odr.core.sets.moments.data import Moments
 from pyomo_odr.core.term import AmbiguitySet, Term
@@ -29,6 +31,7 @@ class TermReader:
         self.walker = walker
         self.symbols = walker.symbols
         self.stages = stages
+        self.losses: dict[TermData, ReadLoss] = {}  # of the terms that are no plain maximum
         self.with_maxima: set[TermData] = set()  # the plain ones whose value rests on a maximum's column
         self._piece_walker = PieceWalker(self.symbols)
         self.set_of: dict[TermData, MomentSetData] = {}
@@ -41,7 +44,16 @@ class TermReader:
         tail = term._tail()
         threshold = None if tail is None else self.symbols.new_column()
         if found is None:
-            raise InputError(f"{term._title} is no plain maximum of pieces, and no method takes it.")
+            read = self.losses[term] = LossReader(term, self.stages.of.get(term), self.symbols).read()
+            ambiguity = self._ambiguity(term, read.ambiguity)
+            return Term(
+                term.name,
+                ambiguity,
+                Recourse.of(read.arrays, ambiguity, term._title),
+                column,
+                threshold,
+                tail,
+            )
         if term.component("expr") is not None and holds_maximum(found).any():
             self.with_maxima.add(term)
         random = found[found.low < 0]

@@ -13,6 +13,7 @@ from pyomo_odr.components.term import IndexedTerm, TermData
 
 class RobustConstraintData(TermData):
     _listed_as = "violations"
+    _constrains = True
     _use_instead = "It is a constraint by itself. For its largest violation, use worst_case()."
     _equalities: tuple[int, ...] = ()  # the violations that must be 0; the next is the negative of each
 

@@ -43,7 +43,7 @@ class TermData(PlainPickle, DeclaredData):
     _directions: Any = None  # an array, or what NumPy can turn into one
     _recourse: tuple[Any, ...] = ()  # as `declared_recourse` returns it
     _retired: tuple[Any, ...] = ()  # the second stage's constraints that a rewrite has deactivated
-    _rule: dict[str, Array] | None = None  # the last solve's decision rule, for more than two stages
+    _rule: dict[str, Any] | None = None  # for more than two stages, as `remember_rule` leaves it
     _previous: Any = None  # the last solve's "weights", "atoms" and "multipliers": the next one's start
 
     @property
@@ -57,7 +57,10 @@ class TermData(PlainPickle, DeclaredData):
 
     def _current_value(self) -> float:
         """What the last solve loaded. Before that, the worst case at the variables' values."""
-        return self.worst_case().value if self._value is None else self._value
+        return self._guaranteed(self.worst_case()) if self._value is None else self._value
+
+    def _guaranteed(self, worst: WorstCase) -> float:
+        return worst.upper if self._sign > 0 else worst.lower
 
     def respond(self, outcome: Any) -> float:
         """Load the recourse variables' response to one outcome, and return the term's cost or reward there.

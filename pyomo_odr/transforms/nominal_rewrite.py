@@ -13,7 +13,7 @@ from pyomo.core.expr.numvalue import is_fixed, polynomial_degree, value
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.gdp import Disjunct
 
-from pyomo_odr.bridge.survey import is_active
+from pyomo_odr.bridge.survey import REMEDIES, is_active
 from pyomo_odr.bridge.terms import read_alone
 from pyomo_odr.bridge.trees import find, holds, parts, summands, weighted_sum
 from pyomo_odr.components.base import DeclaredData
@@ -98,6 +98,12 @@ class Rewrite:
 
     def _refuse_what_cannot_be_rewritten(self) -> None:
         """Left as it is, each of these would take the nominal value in silence."""
+        for component in self.model.component_objects(active=True):
+            kind = component.ctype.__name__
+            if kind in ("Arc", "Complementarity", "LogicalConstraint") and any(
+                member.active for member in component.values()
+            ):
+                raise InputError(f"{NAME} cannot rewrite the {kind} '{component.name}'. {REMEDIES[kind]}.")
         for title, expression, wanted, remedy in self._other_uses():
             if (part := find(expression, wanted)) is not None:
                 raise InputError(f"{NAME}: {title} uses '{part.name}', and cannot be rewritten. {remedy}.")

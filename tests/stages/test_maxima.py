@@ -1,13 +1,16 @@
 """maximum, minimum and abs: as expressions, in ordinary rows, and in terms."""
 
+import itertools
 import math
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_odr as odr
 from pyomo_odr.bridge.extract import extract
 from pyomo_odr.transforms.maxima import lift_maxima
+from tests.support import cases, oracle
 from tests.support.portfolio import FUELS, assert_encloses, least_cvar, shares, solved
 from tests.support.stages import assert_refused, scarf, shop
 
@@ -113,6 +116,26 @@ def test_a_cone_takes_no_maximum():
 
 
 @pytest.mark.parametrize(
+    "cost, message",
+    [
+        (lambda m, d: odr.minimum(d, m.x), "not convex in 'min"),
+        (lambda m, d: abs(d) - abs(d - m.x), "not convex in 'abs"),
+        (lambda m, d: odr.maximum(0, odr.minimum(d, m.x)), "not convex in 'min"),
+        (lambda m, d: d - abs(m.x), r"not convex in 'abs\(x\)'"),
+        (lambda m, d: d * abs(m.x), "only be multiplied by a number"),
+        (lambda m, d: m.x * abs(d), "only be multiplied by a number"),
+        (lambda m, d: abs(d) + abs(d * d), "not affine in xi"),
+    ],
+)
+@pytest.mark.parametrize("side, sign", [("cost", 1), ("reward", -1)])
+def test_a_nonconvex_term_is_refused(cost, message, side, sign):
+    m = shop()
+    m.bad = odr.WorstCaseExpectation(**{side: sign * cost(m, m.demand.xi[0])})
+    m.objective = pyo.Objective(expr=sign * m.bad.expr)
+    assert_refused(m, f"WorstCaseExpectation 'bad'.*{message}")
+
+
+@pytest.mark.parametrize(
     "arguments",
     [
         lambda x, d: {"cost": x + 5 * odr.maximum(d - x, 0)},
@@ -153,3 +176,65 @@ def test_a_weight_is_read_again():
     assert_encloses(solved(m), 140)
     m.penalty = 10
     assert_encloses(solved(m), 160)
+    m.penalty = -1
+    assert_refused(m, "not convex")
+
+
+def nested(rng, leaves, depth):
+    """A random convex expression, and its pieces as arrays over (ξ, 1) × (x, 1)."""
+    if depth == 0:
+        piece = rng.normal(size=leaves.shape) * (rng.random(leaves.shape) < 0.6)
+        return sum(float(c) * leaf for c, leaf in zip(piece.flat, leaves.flat, strict=True)), [piece]
+    kind, weight = rng.integers(4), float(rng.uniform(0.5, 2))
+    if kind == 0:
+        expression, (piece,) = nested(rng, leaves, 0)
+        return abs(expression) / weight, [piece / weight, -piece / weight]
+    (one, ones), (other, others) = nested(rng, leaves, depth - 1), nested(rng, leaves, depth - 1)
+    if kind == 1:
+        return weight * odr.maximum(one, other), [weight * piece for piece in ones + others]
+    if kind == 2:
+        return -odr.minimum(-one, -other), ones + others
+    return one + weight * other, [a + weight * b for a, b in itertools.product(ones, others)]
+
+
+def check_nested(seed):
+    """A sum of two nested expressions against the full SDP on all of its pieces."""
+    rng = np.random.default_rng(seed)
+    root, mean = rng.normal(size=(2, 2)), rng.normal(size=2)
+    low, high = (mean - 3, mean + 2) if rng.random() < 0.5 else (None, None)
+    gammas = (0.1, 1.3) if rng.random() < 0.5 else (0.0, 1.0)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], bounds=(-1, 1), initialize=0)
+    m.set = odr.MomentSet(
+        mean=mean, covariance=root @ root.T, gamma1=gammas[0], gamma2=gammas[1], bounds=(low, high)
+    )
+    leaves = np.array([[a * b for b in [*m.x.values(), 1]] for a in [*m.set.xi.values(), 1]], object)
+    (one, ones), (other, others) = nested(rng, leaves, 2), nested(rng, leaves, 1)
+    pieces = np.array([a + b for a, b in itertools.product(ones, others)])
+    unit, sign = 10.0 ** rng.integers(-3, 5), int(rng.choice([1, -1]))
+    m.term = odr.WorstCaseExpectation(**{"cost" if sign > 0 else "reward": sign * unit * (one + other + 20)})
+    m.objective = pyo.Objective(expr=sign * m.term.expr)
+
+    ambiguity = cases.Ambiguity(mean, root @ root.T, *gammas, low, high)
+    risk = cases.Risk(ambiguity, pieces[:, -1], list(pieces[:, :-1]))
+    optimum = 20 + oracle.full_sdp(cases.Case([risk], -np.ones(2), np.ones(2)))
+    assert_encloses(solved(m), unit * optimum)
+    outcomes = np.c_[rng.normal(size=(5, 2)), np.ones(5)]
+    costs = 20 + np.einsum("ni,kij,j->nk", outcomes, pieces, np.r_[shares(m), 1]).max(axis=1)
+    assert m.term.simulate(outcomes[:, :2]) == pytest.approx(sign * unit * costs, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_generated_sums_of_nested_maxima(seed):
+    check_nested(seed)
+
+
+def test_a_long_chain_of_maxima_is_read_without_recursion():
+    count = 1500
+    m = pyo.ConcreteModel()
+    m.set = odr.MomentSet(mean=np.zeros(2), covariance=np.eye(2))
+    waits = [0]
+    for step in range(count):
+        waits.append(odr.maximum(0, waits[-1] + m.set.xi[step % 2]))
+    m.term = odr.WorstCaseExpectation(cost=sum(waits))
+    assert m.term.simulate([[1, -2], [1, 1]]) == pytest.approx([count / 2, count * (count + 1) / 2])

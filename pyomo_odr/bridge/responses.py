@@ -1,0 +1,159 @@
+"""What a term costs at given outcomes, and how its recourse variables respond to them."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.var import VarData
+
+from pyomo_odr.backends.program import Array
+from pyomo_odr.bridge.evaluate import best_rule
+from pyomo_odr.bridge.losses import LossReader, ReadLoss
+from pyomo_odr.bridge.maxima import MaximaWalker, is_uncertain
+from pyomo_odr.bridge.stages import Stage, stages_around
+from pyomo_odr.bridge.symbols import Refusal, Symbols
+from pyomo_odr.bridge.trees import holds
+from pyomo_odr.components.term import TermData, implements
+from pyomo_odr.data.labels import Labels
+from pyomo_odr.data.reader import Reader
+from pyomo_odr.data.samples import read_outcomes
+from pyomo_odr.errors import InputError
+
+QUIET_SECONDS = 2  # a simulation that ends sooner shows no progress bar
+NO_POINT = np.zeros(0)  # the first stage was read as numbers
+
+
+@implements("respond")
+def respond(term: TermData, outcome: Any) -> float:
+    loss = _read_at_current_values(term)
+    outcome = Reader(f"{term._title}: respond()", "outcome", Labels(loss.ambiguity.xi)).vector(outcome)
+    cost, values = response(loss, NO_POINT, outcome, _rule(term, loss))
+    if cost == math.inf:
+        raise InputError(
+            f"{term._title}: no recourse meets the second stage's constraints at this outcome. Keep the "
+            "outcome within the support, or give the constraints a slack with a penalty."
+        )
+    _require_bounded(term, np.array([cost]))
+    for variable, number in values:
+        variable.set_value(number, skip_validation=True)
+    return term._sign * cost + 0.0
+
+
+@implements("simulate")
+def simulate(term: TermData, table: Any) -> Array:
+    loss = _read_at_current_values(term)
+    outcomes = read_outcomes(f"{term._title}: simulate()", table, list(loss.ambiguity.xi))
+    rule = _rule(term, loss)
+    with _progress(term.name, len(outcomes)) as advance:
+        costs, _ = loss.arrays.responses(NO_POINT, outcomes, on_progress=advance, rule=rule)
+    _require_bounded(term, costs)
+    if len(broken := np.flatnonzero(costs == math.inf)):
+        warnings.warn(
+            f"{term._title}: no recourse meets the second stage's constraints in {len(broken)} of "
+            f"{len(costs)} rows, first at position {broken[0]}. Their result is {term._sign * math.inf}. A "
+            "slack with a penalty would price such outcomes.",
+            stacklevel=3,
+        )
+    return term._sign * costs + 0.0
+
+
+def response(
+    loss: ReadLoss, point: Array, outcome: Array, rule: Any
+) -> tuple[float, list[tuple[VarData, float]]]:
+    """The loss at one outcome and, where that is finite, the value of each recourse variable."""
+    costs, decisions = loss.arrays.responses(point, outcome[None], keep_decisions=True, rule=rule)
+    if not np.isfinite(costs[0]):
+        return float(costs[0]), []
+    stage = loss.arrays.stage
+    inside = np.clip(decisions[0], stage.lower, stage.upper) + 0.0  # rounding must not leave a domain
+    pairs = zip(loss.variables, inside.tolist(), strict=False)  # the arrays may end with a column more
+    return float(costs[0]), [(variable, number) for variable, number in pairs if variable is not None]
+
+
+def remember_rule(term: TermData, loss: ReadLoss, point: Array, rule: Any) -> None:
+    """Keep a decision rule on its term, with what it was chosen for."""
+    term._rule = None if rule is None else {"rule": rule, "summary": _summary(loss, point)}
+
+
+def _rule(term: TermData, loss: ReadLoss) -> Any:
+    """The last solve's decision rule, or a new one if the first stage or the data has changed since."""
+    if loss.arrays.stage.sees is None:
+        return None
+    now, then = _summary(loss, NO_POINT), (term._rule or {}).get("summary", ())
+    if len(now) != len(then) or not np.allclose(now, then, rtol=1e-9, atol=1e-12 * abs(now).max()):
+        remember_rule(term, loss, NO_POINT, best_rule(term))
+    assert term._rule is not None
+    return term._rule["rule"]
+
+
+def _summary(loss: ReadLoss, point: Array) -> Array:
+    """Numbers that change with any of the second stage's own: its rows and costs at one random place."""
+    arrays, stage, rng = loss.arrays, loss.arrays.stage, np.random.default_rng(0)
+    outcome, decision = rng.uniform(1, 2, (1, arrays.pieces.size)), rng.uniform(1, 2, len(arrays.cost))
+    bounds = np.nan_to_num(np.r_[stage.lower, stage.upper], posinf=0.0, neginf=0.0)
+    return np.r_[stage.needs.values(point, outcome)[0], stage.matrix @ decision, bounds, arrays.cost]
+
+
+def _require_bounded(term: TermData, costs: Array) -> None:
+    if (costs == -math.inf).any():
+        raise InputError(
+            f"{term._title}: the second stage is unbounded, since its recourse variables can improve it "
+            "without limit. Bound them, and check the signs of their costs."
+        )
+
+
+@contextlib.contextmanager
+def _progress(name: str, total: int) -> Iterator[Callable[[int], object] | None]:
+    try:
+        from tqdm import tqdm
+    except ImportError:
+        yield None
+        return
+    with tqdm(desc=name, total=total, unit=" outcomes", delay=QUIET_SECONDS) as bar:
+        yield bar.update
+
+
+def _read_at_current_values(term: TermData) -> ReadLoss:
+    with PauseGC():
+        stage = stages_around(term).of.get(term, Stage())
+        walker = _DecidedWalker(_DecidedSymbols(term, stage))
+        return LossReader(term, stage, Symbols(term), walker).read(as_loss=True)
+
+
+class _DecidedSymbols(Symbols):
+    """Takes each first-stage variable for the number that it holds, as if it were fixed."""
+
+    def __init__(self, term: TermData, stage: Stage) -> None:
+        super().__init__(term)
+        self.stage = stage
+
+    def is_late(self, part: Any) -> bool:
+        return is_uncertain(part) or (id(part) in self.stage.seen and not part.fixed)
+
+    def add(self, variable: VarData) -> int:
+        if self.is_late(variable):
+            return super().add(variable)
+        if variable.value is None or not math.isfinite(variable.value):
+            raise Refusal(
+                f"needs a finite value for '{variable.name}', which holds {variable.value}. Solve the model, "
+                "or set the value."
+            )
+        return 0
+
+
+class _DecidedWalker(MaximaWalker):
+    """So the first stage may stand in any function, linear or not."""
+
+    symbols: _DecidedSymbols
+
+    def _needs_column(self, node: Any) -> bool:
+        return holds(node, self.symbols.is_late)
+
+    def _is_fixed(self, node: Any) -> bool:
+        return not self._needs_column(node)
