@@ -11,9 +11,9 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
 
+from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.guard import Guard, refuse_disjunct
-from pyomo_odr.components.moment_set import MomentSetData
 from pyomo_odr.components.psd import PSDConstraintData
 from pyomo_odr.components.soc import SOCConstraintData
 from pyomo_odr.components.term import TermData
@@ -98,7 +98,7 @@ def check_model(model: Any) -> None:
 def _is_read_elsewhere(block: BlockData, component: Any) -> bool:
     return (
         isinstance(component, Guard | Suffix)
-        or (isinstance(block, MomentSetData) and component is block.component("support"))
+        or (isinstance(block, AmbiguitySetData) and component is block.component("support"))
         or (isinstance(block, TermData) and component is block.component("reformulation"))
     )
 

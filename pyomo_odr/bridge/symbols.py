@@ -11,7 +11,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import Var, VarData
 
 from pyomo_odr.bridge.trees import shown
-from pyomo_odr.components.moment_set import MomentSetData
+from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.term import TermData
 
 COMBINATIONS = -(2**40)  # codes from here down stand for sums of entries of xi
@@ -41,7 +41,7 @@ class Symbols:
         self.terms: dict[TermData, int] = {}  # each term's column
         self.epigraphs: dict[int, Epigraph] = {}  # by column
         self._epigraph_columns: dict[int, int] = {}  # by the id of the node
-        self.sets: list[MomentSetData] = []
+        self.sets: list[AmbiguitySetData] = []
         self._starts = [0]  # entry i of set s has the code -1 - starts[s] - i
         self._ordinary: dict[int, Any] = {}  # by id, references to the Vars known to hold decisions
 
@@ -89,9 +89,9 @@ class Symbols:
     @staticmethod
     def is_random(variable: VarData) -> bool:
         block = variable.parent_block()
-        return isinstance(block, MomentSetData) and variable.parent_component() is block.xi
+        return isinstance(block, AmbiguitySetData) and variable.parent_component() is block.xi
 
-    def first_code(self, moment_set: MomentSetData) -> int:
+    def first_code(self, moment_set: AmbiguitySetData) -> int:
         """The code of the set's first entry; those of the others count down from it."""
         if moment_set not in self.sets:
             entries = moment_set.xi._data.values()  # in the order of `over`, and without a look-up each
@@ -101,7 +101,7 @@ class Symbols:
             self._starts.append(self._starts[-1] + len(entries))
         return -1 - self._starts[self.sets.index(moment_set)]
 
-    def set_of(self, code: int) -> MomentSetData:
+    def set_of(self, code: int) -> AmbiguitySetData:
         return self.sets[bisect.bisect_right(self._starts, -1 - code) - 1]
 
     def name(self, code: int) -> str:
@@ -120,13 +120,13 @@ class Symbols:
     def _checked_block(self, component: Any) -> BlockData:
         block = None if component is None else component.parent_block()
         if block is None:
-            raise Refusal("uses a variable, or the xi of a MomentSet, that was deleted from the model.")
+            raise Refusal("uses a variable, or the xi of a set, that was deleted from the model.")
         if component.ctype is not Var:
             raise Refusal(
                 f"uses the {component.ctype.__name__} '{component.name}'. Apply the transformation that "
                 "turns it into an ordinary Var first."
             )
-        if isinstance(block, MomentSetData) and block.model() is not self.model:
+        if isinstance(block, AmbiguitySetData) and block.model() is not self.model:
             raise Refusal(f"uses the xi of {block._title}, which is not part of this model. Declare it here.")
         inner, outer = block, block.parent_block()
         while outer is not None:

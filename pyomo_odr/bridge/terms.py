@@ -1,27 +1,22 @@
-"""Read terms and their moment sets into arrays."""
+"""Read terms and their sets into arrays."""
 
 from __future__ import annotations
 
-import numpy as np
-import scipy.sparse as sp
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_odr.bridge.losses import LossReader, ReadLoss
 from pyomo_odr.bridge.maxima import PieceWalker, holds_maximum
 from pyomo_odr.bridge.monomials import affine
 from pyomo_odr.bridge.pieces import expand_pieces, only_set
-from pyomo_odr.bridge.rows import read_constraints
+from pyomo_odr.bridge.sets import read_set
 from pyomo_odr.bridge.stages import Stages, stages_around
 from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.walker import Walker
-from pyomo_odr.components.moment_set import MomentSetData
+from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.losses.maximum import Maximum
 from pyomo_odr.core.losses.recourse import Recourse
-from pyomo_odr.core.sets.moments.ambiguity import MomentAmbiguity
-from pyomo_odr.core.sets.moments.data import Moments
 from pyomo_odr.core.term import AmbiguitySet, Term
-from pyomo_odr.errors import InputError
 
 
 class TermReader:
@@ -34,8 +29,8 @@ class TermReader:
         self.losses: dict[TermData, ReadLoss] = {}  # of the terms that are no plain maximum
         self.with_maxima: set[TermData] = set()  # the plain ones whose value rests on a maximum's column
         self._piece_walker = PieceWalker(self.symbols)
-        self.set_of: dict[TermData, MomentSetData] = {}
-        self._sets: dict[MomentSetData, AmbiguitySet] = {}
+        self.set_of: dict[TermData, AmbiguitySetData] = {}
+        self._sets: dict[AmbiguitySetData, AmbiguitySet] = {}
 
     def read(self, term: TermData) -> Term:
         """The term as declared, on the columns so far."""
@@ -69,44 +64,14 @@ class TermReader:
             term.name, ambiguity, Maximum(found[found.low == 0].affine(), slopes), column, threshold, tail
         )
 
-    def _ambiguity(self, term: TermData, moment_set: MomentSetData) -> AmbiguitySet:
+    def _ambiguity(self, term: TermData, moment_set: AmbiguitySetData) -> AmbiguitySet:
         self.set_of[term] = moment_set
         return self.ambiguity_of(moment_set)
 
-    def ambiguity_of(self, moment_set: MomentSetData) -> AmbiguitySet:
+    def ambiguity_of(self, moment_set: AmbiguitySetData) -> AmbiguitySet:
         if moment_set not in self._sets:
-            first = self.symbols.first_code(moment_set)
-            self._sets[moment_set] = MomentAmbiguity(self._read_set(moment_set, first))
+            self._sets[moment_set] = read_set(moment_set)
         return self._sets[moment_set]
-
-    def _read_set(self, moment_set: MomentSetData, first: int) -> Moments:
-        mean = moment_set.mean
-        size = len(mean)
-        constraints = [row for row in moment_set.support.values() if row.active]
-        if not constraints:
-            return moment_set._moments(sp.csr_array((0, size)), np.zeros(0))
-        found, low, high = read_constraints(
-            self.walker, constraints, lambda i: f"{moment_set._title}: support row '{constraints[i].name}'"
-        )
-        own = (found.low <= first) & (found.low > first - size)
-        found = found.without(
-            (found.high != 0) | ~(own | (found.low == 0)),
-            "holds {}. A support row must be linear in its own set's xi, with no variable.",
-        )
-        code = np.where(found.low < 0, first - found.low + 1, 0)
-        body = affine(found.row, code, found.value, (len(constraints), size))
-        at_mean = body(mean)
-        slack = moment_set._slack(body.matrix) + 1e-12 * abs(body.constant)
-        for i in np.flatnonzero((at_mean > high + slack) | (at_mean < low - slack))[:1]:
-            raise InputError(
-                f"{found.title(i)} puts the mean outside the support: there its body is {at_mean[i]:.10g}, "
-                f"not in [{low[i]:.10g}, {high[i]:.10g}]. Widen the row, or change the mean."
-            )
-        varies = np.diff(body.matrix.indptr) > 0
-        above, below = np.flatnonzero(varies & np.isfinite(high)), np.flatnonzero(varies & np.isfinite(low))
-        rows = sp.csr_array(sp.vstack([body.matrix[above], -body.matrix[below]]))
-        limits = np.r_[(high - body.constant)[above], (body.constant - low)[below]]
-        return moment_set._moments(rows, np.maximum(limits, rows @ mean))
 
 
 def widen_term(term: Term, width: int) -> Term:

@@ -6,32 +6,24 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pyomo.core import ModelComponentFactory, Param, Reals, Set, Var
+from pyomo.core import ModelComponentFactory
 from pyomo.core.base.set import SetData
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.components.base import Declared, DeclaredData, is_function
-from pyomo_odr.components.guard import SupportRows
-from pyomo_odr.components.moment_data import ARGUMENTS, MomentData, slack_tolerance
+from pyomo_odr.components.ambiguity_set import AmbiguitySetData, read_only
+from pyomo_odr.components.base import Declared
 from pyomo_odr.components.pickling import Fields, PlainPickle
 from pyomo_odr.components.samples import Sampling
+from pyomo_odr.components.set_numbers import ARGUMENTS, SetNumbers, slack_tolerance
 from pyomo_odr.core.problem import Moments
 from pyomo_odr.data.labels import labels_from_mean, read_labels
-from pyomo_odr.errors import InputError
-
-_SHOWN = 10  # the most entries or support rows that pprint lists
 
 
-class MomentSetData(PlainPickle, DeclaredData):
-    """One moment set.
+class MomentSetData(AmbiguitySetData):
+    """One moment set."""
 
-    Attributes:
-        over: The labels of the random entries, in order.
-        xi: The random entries, for use in a term's pieces and in `support`. Their values are the mean.
-        support: Linear rows in `xi` that every outcome satisfies, beside the bounds.
-    """
-
-    _numbers: MomentData
+    _updatable = ARGUMENTS
+    _to_make_certain = "give it variance 0 with update(covariance=...)"
     _last_moments: Moments | None = None
 
     def _build(
@@ -52,47 +44,22 @@ class MomentSetData(PlainPickle, DeclaredData):
             labels = labels_from_mean(self._title, mean)
         else:
             labels = read_labels(self._title, over)
-        numbers = MomentData(labels).changed(self._title, arguments)
-        self._numbers = MomentData(labels)
-        lengths = {len(label) if isinstance(label, tuple) else 1 for label in labels.names}
-        self.over = Set(initialize=list(labels.names), dimen=lengths.pop() if len(lengths) == 1 else None)
-        self.xi = Var(self.over, units=mean.get_units() if isinstance(mean, Param) else None)
-        self.support = SupportRows()
-        self._adopt(numbers)
+        self._declare_entries(SetNumbers(labels).changed(self._title, arguments), like=mean)
 
     def _to_plain(self, fields: Fields) -> None:
         super()._to_plain(fields)
         fields.pop("_last_moments", None)
-        if "_numbers" in fields:  # an abstract set has none
-            fields["_numbers"] = self._numbers.to_plain()
-
-    def _from_plain(self, fields: Fields) -> None:
-        super()._from_plain(fields)
-        if "_numbers" in fields:
-            fields["_numbers"] = MomentData.from_plain(fields["_numbers"])
-
-    def _adopt(self, numbers: MomentData) -> None:
-        mean, before = numbers.values.get("mean"), self._numbers.values.get("mean")
-        if mean is not None and (before is None or not np.array_equal(mean, before)):
-            # So that an expression in xi can be evaluated, as the pyomo command does to write its results.
-            for entry, number in zip(self.xi.values(), mean.tolist(), strict=True):
-                entry.set_value(number, skip_validation=True)
-        self._numbers = numbers
-
-    def _current(self) -> dict[str, Any]:
-        self._adopt(self._numbers.current(self._title))
-        return self._numbers.values
 
     @property
     def mean(self) -> Array:
         """μ, as a read-only array in the order of `over`."""
-        return _read_only(self._numbers.value(self._title, "mean"))
+        return read_only(self._numbers.value(self._title, "mean"))
 
     @property
     def covariance(self) -> Any:
         """Σ in the order of `over`, after any repair: an array, unless given sparse or by factors."""
         shown = self._current()["covariance"].shown
-        return shown.copy() if sp.issparse(shown) else _read_only(shown)
+        return shown.copy() if sp.issparse(shown) else read_only(shown)
 
     @property
     def gamma1(self) -> float:
@@ -103,34 +70,6 @@ class MomentSetData(PlainPickle, DeclaredData):
     def gamma2(self) -> float:
         """The multiple of Σ that bounds E[(ξ − μ)(ξ − μ)ᵀ]."""
         return self._numbers.value(self._title, "gamma2")
-
-    @property
-    def bounds(self) -> tuple[Array, Array]:
-        """(low, high), as read-only arrays that are infinite where there is no bound."""
-        low, high = self._numbers.value(self._title, "bounds")
-        return _read_only(low), _read_only(high)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in ARGUMENTS:
-            self.update(**{name: value})
-        else:
-            super().__setattr__(name, value)
-
-    def update(self, **arguments: Any) -> None:
-        """Replace any of `mean`, `covariance`, `gamma1`, `gamma2` and `bounds`: all that are given, or none.
-
-        Each takes the forms that the constructor does. The next solve uses the new values.
-        """
-        index = self.index()
-        key = () if index is None else index if isinstance(index, tuple) else (index,)
-        for name, argument in arguments.items():
-            if name not in ARGUMENTS:
-                raise InputError(
-                    f"{self._title}: update() has no argument '{name}'. It takes {', '.join(ARGUMENTS)}."
-                )
-            if is_function(argument):
-                arguments[name] = argument(self.parent_block(), *key)
-        self._adopt(self._numbers.changed(self._title, arguments))
 
     def _slack(self, rows: sp.csr_array) -> Array:
         """How far rounding may leave the mean outside each of these support rows."""
@@ -153,52 +92,11 @@ class MomentSetData(PlainPickle, DeclaredData):
             self._last_moments = moments
         return self._last_moments
 
-    def _require_free_entries(self) -> None:
-        for entry in self.xi._data.values():
-            # The public `bounds` is slow enough to show in the time of a whole solve.
-            if entry._lb is None and entry._ub is None and entry._domain is Reals and not entry._fixed:
-                continue
-            if entry.fixed:
-                raise InputError(
-                    f"{self._title}: '{entry.name}' is fixed, but it is random. Unfix it; to make an entry "
-                    "certain, give it variance 0 with update(covariance=...)."
-                )
-            if entry.bounds != (None, None) or not entry.is_continuous():
-                raise InputError(
-                    f"{self._title}: '{entry.name}' has bounds or a domain of its own. Remove them, and "
-                    f"state the support with update(bounds=(low, high)) or {self.name}.support.add(...)."
-                )
-
-    def _pprint_blockdata_components(self, ostream: Any, *options: Any) -> None:
-        ostream.write("".join(f"{line}\n" for line in self._summary()))
-
-    def _summary(self) -> list[str]:
-        try:
-            values = self._current()
-        except InputError as error:  # printing a model must work while its data is unfinished
-            return [f"{len(self.over)} entries; {error}"]
-        covariance, names = values["covariance"].factored, self._numbers.labels.names
-        low, high = values["bounds"]
-        columns = (low, values["mean"], high, np.sqrt(covariance.variances))
-        table = [("Key", "Low", "Mean", "High", "Deviation")] + [
-            (str(name), *(f"{column[at]:.6g}" for column in columns))
-            for at, name in enumerate(names[:_SHOWN])
-        ]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        rows = [row for row in self.support.values() if row.active]
-        return [
-            f"xi : Size={len(names)}, Rank={covariance.rank}, "
-            f"gamma1={values['gamma1']:g}, gamma2={values['gamma2']:g}",
-            *("    " + " : ".join(map(str.rjust, line, widths)) for line in table),
-            *_more(len(names)),
-            f"support : Size={len(rows)}",
-            *(f"    {row.index()} : {_clipped(str(row.expr))}" for row in rows[:_SHOWN]),
-            *_more(len(rows)),
-        ]
-
-    def _display(self, ostream: Any, prefix: str) -> None:
-        text = "".join(f"{prefix}  {line}\n" for line in self._summary())
-        print(f"{prefix}MomentSet {self.name}\n{text}", end="", file=ostream)
+    def _description(self, values: dict[str, Any]) -> tuple[list[str], dict[str, Array]]:
+        covariance, (low, high) = values["covariance"].factored, values["bounds"]
+        facts = [f"Rank={covariance.rank}", f"gamma1={values['gamma1']:g}", f"gamma2={values['gamma2']:g}"]
+        deviation = np.sqrt(covariance.variances)
+        return facts, {"Low": low, "Mean": values["mean"], "High": high, "Deviation": deviation}
 
 
 @ModelComponentFactory.register("The distributions that agree with a mean, a covariance and a support.")
@@ -269,12 +167,6 @@ class IndexedMomentSet(MomentSet):
     pass
 
 
-def _read_only(data: Any) -> Any:
-    if isinstance(data, np.ndarray):
-        data.flags.writeable = False  # copying and pickling clear the flag
-    return data
-
-
 def _same(new: Moments, old: Moments) -> bool:
     return (
         new.covariance is old.covariance
@@ -283,11 +175,3 @@ def _same(new: Moments, old: Moments) -> bool:
         and np.array_equal(new.limits, old.limits)
         and (new.rows != old.rows).nnz == 0
     )
-
-
-def _more(count: int) -> list[str]:
-    return [f"    ... and {count - _SHOWN} more"] if count > _SHOWN else []
-
-
-def _clipped(text: str) -> str:
-    return text if len(text) <= 200 else f"{text[:150]} ... {text[-40:]}"

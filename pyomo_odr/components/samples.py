@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.base import is_function
 from pyomo_odr.components.covariance_input import FactorCovariance, SampleCovariance
-from pyomo_odr.components.moment_data import MomentData
+from pyomo_odr.components.set_numbers import SetNumbers
 from pyomo_odr.data import estimation
 from pyomo_odr.data.histories import estimate_with_gaps
 from pyomo_odr.data.labels import Labels, listed
@@ -59,7 +59,7 @@ class Sampling:
         except ValueError as error:  # ours, or the estimator's own
             raise InputError(f"{title}: {error}") from error
         if not labels.ordered:  # the estimates have an order, but the user's unlabelled data cannot know it
-            MomentData(labels).changed(title, {name: self.arguments[name] for name in stated})
+            SetNumbers(labels).changed(title, {name: self.arguments[name] for name in stated})
         return Labels(labels.names), given
 
     def _moments(self, title: str, labels: Labels, samples: Array) -> tuple[Array, Any]:

@@ -11,7 +11,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.terms import read_alone
-from pyomo_odr.components.moment_set import MomentSetData
+from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.term import TermData, describe
 from pyomo_odr.core.covariance import Covariance
 from pyomo_odr.core.directions import extended
@@ -77,7 +77,7 @@ class Subspace:
 def read_subspace(
     term: TermData,
     arrays: Term,
-    moment_set: MomentSetData,
+    moment_set: AmbiguitySetData,
     variables: list[VarData | None],
     dimension: Any,
     directions: Any,
