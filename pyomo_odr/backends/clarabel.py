@@ -55,7 +55,7 @@ def clarabel_settings(program: ConicProgram, settings: Settings) -> Any:
     options.verbose = settings.verbose
     options.tol_feas = options.tol_gap_abs = options.tol_gap_rel = settings.tolerance
     options.chordal_decomposition_enable = False  # our cones are dense
-    options.direct_solve_method = "faer" if _has_dense_block(program) else "qdldl"
+    options.direct_solve_method = _factorisation(program)
     # Threads slow all but the largest programs, and their pool hangs a process that is forked later.
     options.max_threads = settings.threads or 1
     if settings.time_limit is not None:
@@ -81,6 +81,13 @@ def clarabel_settings(program: ConicProgram, settings: Settings) -> Any:
 def _refusal(settings: Settings, reason: object) -> InputError:
     remedy = "Use the names and types that print(clarabel.DefaultSettings()) shows."
     return bad_options("clarabel", settings.options, reason, remedy)
+
+
+def _factorisation(program: ConicProgram) -> str:
+    """Many long cones can fill the factor in, which only Clarabel's own ordering can tell."""
+    if _has_dense_block(program):
+        return "faer"
+    return "auto" if program.matrix.nnz >= _FAER_BLOCK_WIDTH**2 and not program.cones.psd else "qdldl"
 
 
 def _has_dense_block(program: ConicProgram) -> bool:
