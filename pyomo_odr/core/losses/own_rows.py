@@ -24,6 +24,7 @@ class OwnRows:
     rows: Affine
     cones: Cones
     columns: Indices  # of all those variables, in the program
+    places: Indices  # of the rows there, by their numbers in the form
 
     @classmethod
     def joined(cls, own: Builder, builder: Builder, columns: Indices) -> OwnRows:
@@ -36,7 +37,12 @@ class OwnRows:
         for block in _cone_blocks(cones, constant):
             builder.rows(Cone.SECOND_ORDER, block)
         builder.add(np.arange(first, builder.height), matrix, columns)
-        return cls(Affine(matrix, constant), cones, columns)
+        return cls(
+            Affine(matrix, constant),
+            cones,
+            columns,
+            own.dual(np.arange(first, builder.height), np.arange(own.height)),
+        )
 
     def extended(self, point: Array, solution: Array) -> Array:
         """The point, followed by the form's own variables in a solution of the program."""

@@ -112,6 +112,7 @@ class DecisionRule(ThroughMaxima):
     features: Features
     plan: UncertainRows
     curvatures: UncertainRows
+    level_rows: Indices  # in the program: their multipliers are the mean prices of the stage's rows
 
     def rule(self, solution: Array) -> Rule | None:
         if self.stage.sees is None:
@@ -158,7 +159,7 @@ def add_rule(
     )
     rows = plan.combined(form.matrix) + form.needs.widened(width).scaled(-1.0)
     squares = (curvatures.combined(form.matrix), features.directions) if len(squared) else None
-    add_robust_rows(own, rows, np.arange(width), features.region, form.equality, squares)
+    counterpart = add_robust_rows(own, rows, np.arange(width), features.region, form.equality, squares)
     checked = OwnRows.joined(own, builder, columns)
 
     costs = (
@@ -174,7 +175,8 @@ def add_rule(
         inner = Term(term.name, term.ambiguity, stage.maximum(costs), value, threshold, tail)
         maxima.append((inner, inner.write(builder, checked.columns, semidefinite)))
     bound_by_sum(builder, term, checked.columns, level, [inner.column for inner, _ in maxima])
-    return DecisionRule(term, checked, price, level, maxima, stage, features, plan, curvatures)
+    priced = checked.places[counterpart.levels[-len(stage.form.equality) :]]
+    return DecisionRule(term, checked, price, level, maxima, stage, features, plan, curvatures, priced)
 
 
 def bound_by_sum(builder: Builder, term: Term, columns: Indices, level: Affine, others: list[int]) -> None:

@@ -44,7 +44,9 @@ class StageSolver:
     ) -> Solutions:
         """`needs` has a line for each program, and so has `costs` if it replaces the form's own."""
         count = len(needs)
-        found = Solutions(np.zeros(count), np.zeros((count, len(self.form.cost))), np.zeros(needs.shape))
+        found = Solutions(
+            np.zeros(count), np.zeros((len(self.form.cost), count)).T, np.zeros(needs.T.shape).T
+        )
         if len(self._maximum_columns):
             self._take_maxima(needs, found, self.form.cost[None] if costs is None else costs)
         step = count if self._program is None else _BATCH_WORK // (self._program.form.matrix.nnz + 200)
@@ -60,20 +62,19 @@ class StageSolver:
     def _take_maxima(self, needs: Array, found: Solutions, costs: Array) -> None:
         by_variable = sp.csc_array(self._maxima.matrix)
         rows, starts = self._maximum_rows[by_variable.indices], by_variable.indptr[:-1]
-        floors = needs.T[rows] / by_variable.data[:, None]
-        highest, chosen = floors[starts], np.repeat(starts[:, None], len(needs), axis=1)
-        lengths = np.diff(by_variable.indptr)
-        for place in range(1, lengths.max()):
-            longer = np.flatnonzero(lengths > place)
-            rival = floors[starts[longer] + place]
-            chosen[longer] = np.where(
-                rival > highest[longer], (starts[longer] + place)[:, None], chosen[longer]
-            )
-            highest[longer] = np.maximum(highest[longer], rival)
-        cost = costs[:, self._maximum_columns]
-        found.decisions[:, self._maximum_columns] = highest.T
-        found.costs[:] = np.where((cost < 0).any(axis=1), -np.inf, (cost * highest.T).sum(axis=1))
-        np.put_along_axis(found.prices, rows[chosen.T], cost / by_variable.data[chosen.T], axis=1)
+        lengths, needs = np.diff(by_variable.indptr), np.ascontiguousarray(needs.T)
+        for length in np.unique(lengths):
+            alike = np.flatnonzero(lengths == length)
+            own = starts[alike] + np.arange(length)[:, None]  # arguments × variables
+            rates, cost = by_variable.data[own][..., None], costs.T[self._maximum_columns[alike]]
+            floors = needs[rows[own]] / rates
+            highest = floors.max(axis=0)
+            untaken = np.ones(highest.shape, bool)
+            for row, floor, rate in zip(rows[own], floors, rates, strict=True):
+                taken = untaken & (floor == highest)
+                found.prices.T[row], untaken = taken * (cost / rate), untaken & ~taken
+            found.decisions.T[self._maximum_columns[alike]] = highest
+            found.costs[:] += np.where((cost < 0).any(axis=0), -np.inf, (cost * highest).sum(axis=0))
 
     def _solve_programs(self, lines: Indices, needs: Array, costs: Array | None, found: Solutions) -> None:
         assert self._program is not None

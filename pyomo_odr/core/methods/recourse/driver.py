@@ -20,7 +20,7 @@ from pyomo_odr.core.runtime.run import Run, Stop
 from pyomo_odr.errors import TooLargeError
 
 _NARROW = 0.005  # a relative gap that a slow form is not started for
-_MOST_ROUNDS, _MOST_TURNS, _MOST_PRODUCT_ROUNDS, _MOST_ASSIGNMENTS = 40, 6, 10, 4
+_MOST_PRODUCT_ROUNDS, _MOST_ASSIGNMENTS = 10, 4
 _OPEN = (
     "The second stage has too many pieces to solve exactly. The decision is safe, and the optimum lies "
     "between the bounds."
@@ -140,9 +140,10 @@ class _Search:
     def _rounds(self, within: Problem) -> Iterator[None]:
         """Until the last few rounds together gain little."""
         lower, values = self.lower, [-math.inf]
-        most, patience, share = (_MOST_ROUNDS, 4, 0.005) if lower.balanced else (_MOST_TURNS, 1, 0.05)
+        most = min(proposal.most_rounds for proposal in lower.proposals.values())
+        patience, share = (4, 0.005) if lower.balanced else (1, 0.02)
         if self.multistage:  # no distribution can tell what it costs not to see the future
-            most, patience, share = 6, 1, 0.05
+            most, patience, share = min(most, 6), 1, 0.05
         for _ in range(most):
             lower.round(within)
             values.append(max(values[-1], lower.value))

@@ -22,7 +22,7 @@ class Generation(Proposal):
     def __init__(self, pricer: Pricer) -> None:
         super().__init__(pricer)
         samples = self.term.ambiguity.samples
-        self.balanced = samples is None
+        self.balanced, self.most_rounds = samples is None, 40 if samples is None else 6
         self.most = int(
             np.clip(
                 _MOST_SLOPES / self.term.ambiguity.size / (1 if samples is None else len(samples)), 4, 300

@@ -46,13 +46,20 @@ class Pricer:
         self.outer, self.multiples = self.stage.outer(term)
         self.rows = UncertainRows.stack(self.outer, self.stage.priced_needs)
         self.rays = np.zeros((0, len(self.stage.form.equality)))  # prices along which the needs must not grow
+        self.mean_prices: Array | None = None  # in proportion to those behind the best decision rule
         form = self.stage.form
         solved = np.diff(form.matrix.indptr)[~maximum_parts(form)[form.row_part]].sum()
         self.seconds_each = _SECONDS_PER_COEFFICIENT * (solved + 400 * bool(solved) + len(form.equality) / 5)
 
-    def at(self, point: Array, outcomes: Array, outer: Indices | None = None) -> tuple[Pieces, Array]:
-        """The best pieces, with `outer` if it is given, and the cost Q, which is inf where infeasible."""
+    def at(
+        self, point: Array, outcomes: Array, outer: Indices | None = None, shifts: Array | None = None
+    ) -> tuple[Pieces, Array]:
+        """The best pieces, with `outer` if it is given, and the cost Q, which is inf where infeasible.
+
+        `shifts` are added to the needs, which changes the pieces that are found.
+        """
         stage, needs = self.stage, self.stage.form.needs.values(point, outcomes)
+        needs = needs if shifts is None else needs + shifts
         costs = stage.form.cost + (stage.cost_slopes @ outcomes.T).T if stage.cost_slopes.nnz else None
         found = stage.solver.solve(needs, costs, lambda _: self.run.check_time())
         broken = found.costs == np.inf

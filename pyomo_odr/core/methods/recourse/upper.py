@@ -17,7 +17,7 @@ from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.forms.feasible_set import add_feasible_set, with_rows
 from pyomo_odr.core.losses.plans import has_plans
 from pyomo_odr.core.losses.relaxation import Relaxation, RelaxedForm
-from pyomo_odr.core.losses.rules import Features, add_rule, features_of
+from pyomo_odr.core.losses.rules import DecisionRule, Features, add_rule, features_of
 from pyomo_odr.core.losses.separate import add_separate, is_sum_of_maxima
 from pyomo_odr.core.methods.loop import search, stop_at_limit
 from pyomo_odr.core.methods.recourse.directions import frequent_kinks
@@ -159,6 +159,9 @@ class Upper:
             before, self.value = ledger.upper, solution.objective
             candidate = ledger.offer_point(solution.x[columns], [form.witness(solution.x) for form in forms])
             self.best = ways if ledger.upper < before else self.best
+            for index, ladder in self.ladders.items():
+                if isinstance(form := forms[index], DecisionRule):
+                    ladder.pricer.mean_prices = builder.dual(solution.dual, form.level_rows)
             if candidate is not None and (
                 ledger.upper < before
                 or self.problem.objective(candidate.point) >= before - 1e-7 * abs(before)

@@ -53,8 +53,7 @@ def _admissible(moments: Moments, weights: Array, offsets: Array) -> Array:
     """Repair each condition where it fails, which mostly touches atoms of little weight; then shrink all."""
     root, radius = np.sqrt(weights), moments.gamma1**0.5
     for _ in range(3):
-        left, sizes, right = np.linalg.svd(offsets * root, full_matrices=False)
-        offsets = offsets - (left * np.maximum(sizes - moments.gamma2**0.5, 0)) @ right / root
+        offsets = _within_covariance(offsets, root, moments.gamma2)
         factors = _support_factors(moments, offsets, _NEAR)
         offsets = offsets * factors
         mean = offsets @ weights
@@ -64,12 +63,29 @@ def _admissible(moments: Moments, weights: Array, offsets: Array) -> Array:
         offsets = _within_near_rows(moments, weights, offsets)
         if factors.min() == 1:
             break
-    spread, length = np.linalg.norm(offsets * root, 2), np.linalg.norm(offsets @ weights)
+    spread, length = _spread(offsets * root), np.linalg.norm(offsets @ weights)
     return offsets * min(
         _support_factors(moments, offsets, _ROUNDING).min(),
         moments.gamma2**0.5 / max(spread, 1e-300),
         (radius + _ROUNDING) / max(length, 1e-300),
     )
+
+
+def _within_covariance(offsets: Array, root: Array, gamma2: float) -> Array:
+    """Shorten the directions of too much variance. For many atoms, an SVD would be slow."""
+    weighted = offsets * root
+    if min(weighted.shape) < 100 or len(root) < len(offsets):
+        axes, sizes, _ = np.linalg.svd(weighted, full_matrices=False)
+    else:
+        squares, axes = np.linalg.eigh(weighted @ weighted.T)
+        sizes = np.sqrt(np.maximum(squares, 0))
+    long = sizes > gamma2**0.5 * (1 + 1e-12)  # what is left, the last shrinking takes
+    return offsets - (axes[:, long] * (1 - gamma2**0.5 / sizes[long])) @ (axes[:, long].T @ offsets)
+
+
+def _spread(weighted: Array) -> float:
+    gram = weighted @ weighted.T if len(weighted) < weighted.shape[1] else weighted.T @ weighted
+    return float(np.linalg.eigvalsh(gram)[-1]) ** 0.5
 
 
 def _support_factors(moments: Moments, offsets: Array, least_slack: float) -> Array:
