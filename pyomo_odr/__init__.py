@@ -15,6 +15,7 @@ from pyomo_odr.components.worst_case import WorstCase
 from pyomo_odr.diagnostics.explain import explain_infeasibility
 from pyomo_odr.diagnostics.explanation import Explanation
 from pyomo_odr.errors import ODRError
+from pyomo_odr.export import write
 from pyomo_odr.plots import plot_bounds, plot_convergence
 from pyomo_odr.version import __version__ as __version__
 
@@ -36,4 +37,5 @@ __all__ = [
     "plot_bounds",
     "plot_convergence",
     "register_backend",
+    "write",
 ]

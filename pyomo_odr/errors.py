@@ -1,5 +1,8 @@
 """The package's exceptions. Each message names the component, the entry and the remedy."""
 
+# The remedy for whatever our own methods cannot read, and another solver can.
+OTHER_SOLVER = "Name a solver that takes it, as in solve(model, solver='ipopt') or solver='scip'."
+
 
 class ODRError(Exception):
     """Any refusal by pyomo-odr."""

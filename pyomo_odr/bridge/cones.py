@@ -17,7 +17,7 @@ from pyomo_odr.bridge.walker import Walker
 from pyomo_odr.components.psd import PSDConstraintData
 from pyomo_odr.components.soc import SOCConstraintData
 from pyomo_odr.core.affine import Affine, Indices
-from pyomo_odr.errors import InputError
+from pyomo_odr.errors import OTHER_SOLVER, InputError
 
 STRAY_XI = (
     "uses {} outside a term. If some of its variables are chosen after xi is seen, name them in the "
@@ -25,7 +25,7 @@ STRAY_XI = (
     "RobustConstraint for a row, and a term for a cost. A row in xi alone belongs in the set's .support. "
     "Then solve with odr_admm."
 )
-NOT_AFFINE = "is not affine: it holds {}. Bound a convex part by a new variable instead."
+NOT_AFFINE = "is not affine: it holds {}. Define a new variable for that part in a constraint."
 TERM_IN_CONE = "uses {}. Bound that term by a variable in a constraint, and use the variable."
 ASYMMETRY = 1e-9  # between mirrored coefficients, relative to their size
 
@@ -159,7 +159,7 @@ def _written_as_cone(squares: Monomials, room: Affine) -> Affine:
     culprit.refuse(
         0,
         "is not convex: see {}. A quadratic may be bounded above if it is convex, below if it is concave, "
-        "or by the square or product of nonnegative variables. For a norm, use SOCConstraint.",
+        f"or by the square or product of nonnegative variables. {OTHER_SOLVER}",
     )
 
 

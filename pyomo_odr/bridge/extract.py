@@ -32,11 +32,12 @@ from pyomo_odr.bridge.walker import Walker
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.chance import ChanceConstraintData
 from pyomo_odr.components.guard import refuse_disjunct
+from pyomo_odr.components.rewritten import Rewritten
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.affine import Affine, Indices
 from pyomo_odr.core.outcome import Distribution, TermOutcome
 from pyomo_odr.core.problem import Problem, Term
-from pyomo_odr.errors import InputError
+from pyomo_odr.errors import OTHER_SOLVER, InputError
 
 # A constraint with no free variable holds within these, so that a solution can be fixed and solved again.
 RELATIVE_SLACK, ABSOLUTE_SLACK = 1e-6, 1e-8
@@ -200,7 +201,7 @@ class _Extractor:
             squares.refuse(
                 int(crossed_or_negative.argmax()),
                 f"is quadratic but not {shape}: see {{}}. Minimise a convex quadratic, or maximise a "
-                "concave one.",
+                f"concave one. {OTHER_SOLVER}",
             )
         entries = form.tocoo()
         places = (columns[entries.row], columns[entries.col])
@@ -260,7 +261,7 @@ class _Extractor:
         for i in np.flatnonzero(curved & (above | below)).tolist():
             own = squares[starts[i] : starts[i + 1]]
             if above[i] and below[i]:
-                own.refuse(0, "is not convex: it holds {} in an equality or a range. Bound one side only.")
+                own.refuse(0, f"is not convex: it holds {{}} in an equality or a range. {OTHER_SOLVER}")
             side = 1.0 if above[i] else -1.0
             own = replace(own, value=side * own.value)
             cone, row, rate = cones.bound_quadratic(own, room([i], side), i in with_terms)
@@ -325,7 +326,7 @@ def current_values(variables: list[VarData | None]) -> Array:
 
 def _started(term: TermData, arrays: Term) -> Term:
     """The term in its transformed form, or else with the last solve's directions as a warm start."""
-    if term.component("reformulation") is not None:
+    if not isinstance(term.component("reformulation"), Rewritten | None):
         return term.reformulation.apply(arrays)
     directions, moments, last = term.directions, arrays.ambiguity.moments, term._previous
     if last is not None:

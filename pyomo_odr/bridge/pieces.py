@@ -15,7 +15,7 @@ from pyomo_odr.bridge.trees import as_maximum, holds, is_extreme, summands, weig
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.robust import RobustConstraintData
 from pyomo_odr.components.term import TermData
-from pyomo_odr.errors import InputError
+from pyomo_odr.errors import OTHER_SOLVER, InputError
 
 
 def has_second_stage(term: TermData) -> bool:
@@ -47,7 +47,8 @@ def bi_affine(found: Monomials) -> Monomials:
     )
     found = found.without(
         found.low > 0,
-        "is not affine in the variables: it holds {}. Bound a convex part by a new variable instead.",
+        f"is not affine in the variables: it holds {{}}. {OTHER_SOLVER} Recourse variables "
+        "must enter linearly for any solver.",
     )
     return found.without(
         found.high < 0,

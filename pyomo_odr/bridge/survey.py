@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.core.base import Block, Constraint, Objective, Suffix
+from pyomo.core.base import Block, Constraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.constraint import ConstraintData
@@ -15,6 +15,7 @@ from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.guard import Guard, refuse_disjunct
 from pyomo_odr.components.psd import PSDConstraintData
+from pyomo_odr.components.rewritten import rewritten
 from pyomo_odr.components.soc import SOCConstraintData
 from pyomo_odr.components.term import TermData
 from pyomo_odr.errors import InputError
@@ -25,7 +26,10 @@ REMEDIES = {
     "Disjunct": "Apply 'gdp.bigm' first",
     "Disjunction": "Apply 'gdp.bigm' first",
     "LogicalConstraint": "Apply 'core.logical_to_linear' first",
-    "SOSConstraint": "Write it with binary variables (for a Piecewise, choose a pw_repn such as 'INC')",
+    "SOSConstraint": (
+        "Name a solver that reads it, as in solve(model, solver='scip'), or write it with binary variables "
+        "(for a Piecewise, choose a pw_repn such as 'INC')"
+    ),
 }
 
 
@@ -36,9 +40,10 @@ class Survey:
     terms: list[TermData] = field(default_factory=list)
     second_order: list[SOCConstraintData] = field(default_factory=list)
     psd: list[PSDConstraintData] = field(default_factory=list)
+    sos: list[Any] = field(default_factory=list)
 
 
-def survey(model: Any) -> Survey:
+def survey(model: Any, with_sos: bool = False) -> Survey:
     check_model(model)
     found = Survey()
     members: dict[type, dict[int, Any]] = {Objective: {}, Constraint: {}}  # by id: a Reference repeats them
@@ -46,7 +51,9 @@ def survey(model: Any) -> Survey:
     for block in blocks:  # which grows as we go
         if isinstance(block, DeclaredData):
             refuse_disjunct(block)
-        if isinstance(block, TermData):
+        if rewritten(block) is not None:
+            pass  # its rows are the model's own
+        elif isinstance(block, TermData):
             found.terms.append(block)
         elif isinstance(block, SOCConstraintData):
             found.second_order.append(block)
@@ -61,6 +68,8 @@ def survey(model: Any) -> Survey:
             elif component.ctype is Block:
                 blocks += [member for member in dict.fromkeys(active) if member not in seen]
                 seen.update(active)
+            elif component.ctype is SOSConstraint and with_sos:
+                found.sos += active
             elif active:
                 _refuse(model, active[0])
     objectives = list(members[Objective].values())
@@ -99,7 +108,11 @@ def _is_read_elsewhere(block: BlockData, component: Any) -> bool:
     return (
         isinstance(component, Guard | Suffix)
         or (isinstance(block, AmbiguitySetData) and component is block.component("support"))
-        or (isinstance(block, TermData) and component is block.component("reformulation"))
+        or (
+            isinstance(block, TermData)
+            and component is block.component("reformulation")
+            and rewritten(block) is None
+        )
     )
 
 

@@ -12,6 +12,7 @@ from pyomo.core.base.var import Var, VarData
 
 from pyomo_odr.bridge.trees import shown
 from pyomo_odr.components.ambiguity_set import AmbiguitySetData
+from pyomo_odr.components.rewritten import rewritten
 from pyomo_odr.components.term import TermData
 
 COMBINATIONS = -(2**40)  # codes from here down stand for sums of entries of xi
@@ -88,8 +89,9 @@ class Symbols:
 
     @staticmethod
     def is_random(variable: VarData) -> bool:
-        block = variable.parent_block()
-        return isinstance(block, AmbiguitySetData) and variable.parent_component() is block.xi
+        component = variable.parent_component()  # None once it is deleted
+        block = None if component is None else component.parent_block()
+        return isinstance(block, AmbiguitySetData) and component is block.xi
 
     def first_code(self, moment_set: AmbiguitySetData) -> int:
         """The code of the set's first entry; those of the others count down from it."""
@@ -130,7 +132,8 @@ class Symbols:
             raise Refusal(f"uses the xi of {block._title}, which is not part of this model. Declare it here.")
         inner, outer = block, block.parent_block()
         while outer is not None:
-            if isinstance(outer, TermData) and inner is outer.component("reformulation"):
+            is_form = isinstance(outer, TermData) and inner is outer.component("reformulation")
+            if is_form and inner is not rewritten(outer):
                 raise Refusal(
                     f"uses '{component.name}', which belongs to a transformation and changes with the "
                     "term's directions. Use the term's .expr instead."

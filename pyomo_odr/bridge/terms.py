@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_odr.bridge.losses import LossReader, ReadLoss
-from pyomo_odr.bridge.maxima import PieceWalker, holds_maximum
+from pyomo_odr.bridge.maxima import MaximaWalker, PieceWalker, holds_maximum
 from pyomo_odr.bridge.monomials import affine
 from pyomo_odr.bridge.pieces import expand_pieces, only_set
 from pyomo_odr.bridge.sets import read_set
@@ -28,7 +31,7 @@ class TermReader:
         self.stages = stages
         self.losses: dict[TermData, ReadLoss] = {}  # of the terms that are no plain maximum
         self.with_maxima: set[TermData] = set()  # the plain ones whose value rests on a maximum's column
-        self._piece_walker = PieceWalker(self.symbols)
+        self._piece_walker = PieceWalker(self.symbols, walker.lift)
         self.set_of: dict[TermData, AmbiguitySetData] = {}
         self._sets: dict[AmbiguitySetData, AmbiguitySet] = {}
 
@@ -39,7 +42,8 @@ class TermReader:
         tail = term._tail()
         threshold = None if tail is None else self.symbols.new_column()
         if found is None:
-            read = self.losses[term] = LossReader(term, self.stages.of.get(term), self.symbols).read()
+            walker = MaximaWalker(Symbols(term), self.walker.lift)
+            read = self.losses[term] = LossReader(term, self.stages.of.get(term), self.symbols, walker).read()
             ambiguity = self._ambiguity(term, read.ambiguity)
             return Term(
                 term.name,
@@ -78,7 +82,7 @@ def widen_term(term: Term, width: int) -> Term:
     return term.mapped(lambda rows: rows.widened(width))
 
 
-def read_alone(term: TermData) -> tuple[Term, TermReader]:
-    reader = TermReader(Walker(Symbols(term)), stages_around(term))
+def read_alone(term: TermData, lift: Callable[[Any], Any] | None = None) -> tuple[Term, TermReader]:
+    reader = TermReader(Walker(Symbols(term), lift), stages_around(term))
     with PauseGC():
         return reader.read(term), reader

@@ -20,23 +20,23 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 from pyomo_odr.bridge.monomials import Monomials
 from pyomo_odr.bridge.symbols import Refusal, Symbols
 from pyomo_odr.components.guard import SolveWith_odr_admm
-from pyomo_odr.errors import InputError
+from pyomo_odr.errors import OTHER_SOLVER, InputError
 
 Polynomial = dict[tuple[int, int], float]
 Task = tuple[Any, float, int]  # some nodes or a deferred step; then the number and the code that multiply it
 
 VARIABLES = frozenset((VarData, ScalarVar))
-NONLINEAR = (
-    "Objectives and constraints must be linear or convex quadratic, and a term's pieces affine in the "
-    "variables and affine in xi. For a norm, use SOCConstraint."
-)
+IN_XI = "A term's pieces must be affine in xi. Make the function an entry of the set, or use affine pieces."
+IN_RECOURSE = "Recourse variables must enter linearly, and only a Param may multiply a maximum."
+IN_VARIABLES = f"Alone, odr_admm takes only linear and convex quadratic expressions. {OTHER_SOLVER}"
 
 
 class Walker:
     """Reads current values: of Params, of fixed variables and of named Expressions."""
 
-    def __init__(self, symbols: Symbols) -> None:
+    def __init__(self, symbols: Symbols, lift: Callable[[Any], Any] | None = None) -> None:
         self.symbols = symbols
+        self.lift = lift  # makes an expression affine in the variables first, by giving it new ones
         self._named: dict[int, Polynomial] = {}  # by id, so that a shared Expression is walked once
         self._first: list[int] = []
         self._second: list[int] = []
@@ -49,7 +49,7 @@ class Walker:
         self._first, self._second, self._values, self._tasks, self._marks = [], [], [], [], []
         ends = [0]
         try:
-            self._walk(expressions, ends)
+            self._walk(expressions if self.lift is None else map(self.lift, expressions), ends)
         except Refusal as refusal:
             raise InputError(f"{title(len(ends) - 1)} {refusal}") from None
         first, second = (np.fromiter(codes, np.intp, ends[-1]) for codes in (self._first, self._second))
@@ -149,7 +149,14 @@ class Walker:
         elif self._is_fixed(node):
             self._emit(partner, 0, scale * number(node))
         else:
-            raise Refusal(f"is not linear in {_shown(node)}. {NONLINEAR}")
+            is_root = isinstance(node, nodes.UnaryFunctionExpression) and node.getname() == "sqrt"
+            norm = " For a norm, use SOCConstraint." if is_root or power == 0.5 else ""
+            remedy = self._remedy(any(map(self.symbols.is_random, identify_variables(node))))
+            raise Refusal(f"is not linear in {_shown(node)}. {remedy}{norm}")
+
+    def _remedy(self, in_xi: bool) -> str:
+        """After a lift, what is still not linear is beyond other solvers too."""
+        return IN_XI if in_xi else IN_VARIABLES if self.lift is None else IN_RECOURSE
 
     def _power(self, node: Any) -> float | None:
         fixed_power = isinstance(node, nodes.PowExpression) and self._is_fixed(node.arg(1))
@@ -226,7 +233,8 @@ class Walker:
         """The one symbol among some factors, or 0."""
         symbols = [code for code in codes if code]
         if len(symbols) > 1:
-            raise Refusal(f"has a product of degree 3 or more in {self._names(symbols)}. {NONLINEAR}")
+            remedy = self._remedy(max(symbols) < 0)
+            raise Refusal(f"has a product of degree 3 or more in {self._names(symbols)}. {remedy}")
         return sum(symbols)
 
     def _names(self, codes: Iterable[int]) -> str:

@@ -31,6 +31,7 @@ from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_odr.components import dispatch_tables
 from pyomo_odr.components.guard import Guard
+from pyomo_odr.components.rewritten import rewritten
 from pyomo_odr.errors import InputError
 
 BLOCK_KEYWORDS = ("name", "doc")
@@ -58,6 +59,21 @@ class DeclaredData(BlockData):
         own = getattr(val, "_name", None)
         super().add_component(own if own in OWN_NAMES and self.component(own) is None else name, val)
 
+    def del_component(self, name_or_object: Any) -> None:
+        if (block := rewritten(self)) is not None and block is self.component(name_or_object):
+            block.deactivate()
+        super().del_component(name_or_object)
+
+    def activate(self) -> None:
+        super().activate()
+        if (block := rewritten(self)) is not None:
+            block._follow_owner()
+
+    def deactivate(self) -> None:
+        super().deactivate()
+        if (block := rewritten(self)) is not None:
+            block._follow_owner()
+
     def _holders(self) -> list[ExpressionData]:
         """The named Expressions in which the block keeps what the user wrote."""
         named = self.component_map(Expression).items()
@@ -78,6 +94,8 @@ class DeclaredData(BlockData):
                     "scaling factor, or the factor 1."
                 )
         for holder, new in zip(holders, expressions, strict=False):
+            if (block := rewritten(self)) is not None:
+                block._follow_substitution(holder, new)
             holder.set_value(new)
 
     @property

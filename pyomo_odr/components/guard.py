@@ -30,7 +30,7 @@ ROUTES = (
 )
 
 
-def _disjunct_around(block: BlockData) -> BlockData | None:
+def disjunct_around(block: BlockData) -> BlockData | None:
     parent = block.parent_block()
     while parent is not None and not hasattr(parent, "binary_indicator_var"):
         parent = parent.parent_block()
@@ -39,7 +39,7 @@ def _disjunct_around(block: BlockData) -> BlockData | None:
 
 def refuse_disjunct(block: BlockData) -> None:
     """Raise if one of our blocks was declared inside a Disjunct."""
-    if (disjunct := _disjunct_around(block)) is not None:
+    if (disjunct := disjunct_around(block)) is not None:
         raise InputError(
             f"{block._title} is declared inside Disjunct '{disjunct.name}'. Declare it outside the "
             "Disjunct, use a term's .expr in the Disjunct's constraint, and give gdp.bigm an explicit M."

@@ -116,14 +116,17 @@ class ContribSolver(SolverBase):
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         started = datetime.datetime.now(datetime.UTC)
-        ours = {
-            name: keywords.pop(name) for name in list(keywords) if name in OPTIONS or name not in self.config
-        }
+        own = (OPTIONS.keys() - {"solver_options"}) | (keywords.keys() - set(self.config))
+        ours = {name: keywords.pop(name) for name in list(keywords) if name in own}
         config = self.config(value=keywords, preserve_implicit=True)
-        standing = {name: config[name] for name in OPTIONS}
-        settings = merge([standing, config.solver_options.value(), *layers_of(ours)])
+        standing, given = {name: config[name] for name in OPTIONS}, config.solver_options.value()
+        standing["solver_options"] = {}
+        if merge([standing, *layers_of(ours)])["solver"] is not None:  # then they are that solver's
+            given = {"solver_options": given}
+        settings = merge([standing, given, *layers_of(ours)])
         for name, value in settings.items():
-            config[name] = value
+            if name != "solver_options":
+                config[name] = value
 
         report = pipeline.run(self.name, model, settings)
         results = self._results(model, report)

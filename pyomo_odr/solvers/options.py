@@ -102,6 +102,8 @@ OPTIONS = {
     "method": Option("auto", _method, "'auto', 'subspace' or 'admm'"),
     "rho": Option(None, _penalty, "ADMM's penalty, a positive number"),
     "mip_solver": Option("highs", lambda given: given, "a MILP solver that Pyomo has, or its name"),
+    "solver": Option(None, lambda given: given, "a Pyomo solver to drive, or its name"),
+    "solver_options": Option({}, dict, "a dict of that solver's own options"),
     "threads": Option(None, _threads, "a whole number, at least 0"),
     "warmstart": Option(None, Bool, "True or False"),
     "suffixes": Option((), _patterns, "a list of names, such as ['dual', 'rc']"),
@@ -179,5 +181,5 @@ def _unknown(name: Any) -> str:
     hint = f" Did you mean '{close[0]}'?" if close else ""
     return (
         f"There is no option '{name}'.{hint} The options are {', '.join(OPTIONS)}. "
-        "A conic solver's own go in backend_options."
+        "A conic solver's own go in backend_options, and those of solver= in solver_options."
     )

@@ -13,9 +13,13 @@ from pyomo_odr.bridge.load import Solution
 from pyomo_odr.bridge.owners import certificate_weights, inequality_owners
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
-from pyomo_odr.core.runtime.run import Options
+from pyomo_odr.core.runtime.run import Options, Run
 from pyomo_odr.core.solve import solve_as_written, solve_declared
 from pyomo_odr.errors import InputError
+from pyomo_odr.solvers import suffixes
+from pyomo_odr.solvers.external.driver import Driver
+from pyomo_odr.solvers.external.interface import OtherSolver
+from pyomo_odr.solvers.external.workspace import Workspace
 from pyomo_odr.solvers.log import Log, open_log
 from pyomo_odr.solvers.messages import message
 from pyomo_odr.solvers.options import core_options
@@ -26,7 +30,8 @@ def run(solver: str, model: Any, settings: Mapping[str, Any]) -> Report:
     """Solve with the checked options. The model is not changed."""
     started = time.perf_counter()
     with open_log(settings) as log:
-        report = _solve(solver, model, settings, log, started)
+        solve = _solve if settings["solver"] is None else _drive
+        report = solve(solver, model, settings, log, started)
         outcome = replace(report.outcome, message=message(report))
         report = replace(report, outcome=outcome, seconds=time.perf_counter() - started)
         log.finish(report)
@@ -38,6 +43,11 @@ def run(solver: str, model: Any, settings: Mapping[str, Any]) -> Report:
 
 def _solve(solver: str, model: Any, settings: Mapping[str, Any], log: Log, started: float) -> Report:
     options, summary = core_options(settings), None
+    if settings["solver_options"]:
+        raise InputError(
+            "solver_options are for the solver that solver= names. Name one, or give the options of "
+            f"{solver} as keywords."
+        )
     try:
         extraction = extract(model, batched=solver == "odr_admm" and options.method == "auto")
         summary, reading = Summary.of(extraction), time.perf_counter() - started
@@ -60,6 +70,32 @@ def _solve(solver: str, model: Any, settings: Mapping[str, Any], log: Log, start
     if outcome.ending is Ending.INFEASIBLE and outcome.duals is not None:
         return replace(report, suspects=certificate_weights(extraction, outcome.duals))
     return report
+
+
+def _drive(solver: str, model: Any, settings: Mapping[str, Any], log: Log, started: float) -> Report:
+    if solver != "odr_admm":
+        raise InputError(f"solver= is an option of odr_admm, and {solver} takes a backend=. Use odr_admm.")
+
+    def search(seconds: float) -> Report:
+        alone: dict[str, Any] = {
+            "solver": None,
+            "solver_options": {},
+            "max_iterations": None,
+            "verbose": False,
+        }
+        limits = {"time_limit": seconds, "rel_gap": settings["rel_gap"] / 4}
+        return _solve(solver, model, {**settings, **alone, **limits}, Log(()), time.perf_counter())
+
+    options = core_options(settings)
+    other = OtherSolver(settings["solver"], settings["solver_options"])
+    try:
+        work = Workspace(model, options, suffixes.wanted(model, settings["suffixes"]).keys() & suffixes.NAMES)
+    except KeyboardInterrupt:
+        return Report(Outcome(Ending.INTERRUPTED))
+    reading = time.perf_counter() - started
+    log.start(solver, other.name, work.summary)
+    run = Run(replace(options, on_progress=log.iteration), started=started)
+    return replace(Driver(other, work, run, search).report(), reading_seconds=reading)
 
 
 def _with_start(extraction: Extraction, warmstart: bool | None) -> Problem:

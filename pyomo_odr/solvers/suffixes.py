@@ -26,13 +26,18 @@ def imported(model: Any) -> list[Suffix]:
     return [suffix for suffix in model.component_objects(Suffix, active=True) if suffix.import_enabled()]
 
 
-def tables(model: Any, solution: Loadable, patterns: Iterable[str] = ()) -> Tables:
-    """The values for the model's imported Suffixes, and for those that the option `suffixes` asks for."""
-    wanted = {suffix.local_name: suffix.name for suffix in imported(model)}
+def wanted(model: Any, patterns: Iterable[str]) -> dict[str, str]:
+    """The full name of each Suffix that the model imports or the option `suffixes` asks for, by its own."""
+    names = {suffix.local_name: suffix.name for suffix in imported(model)}
     for pattern in patterns:
-        wanted.update({name: name for name in [n for n in NAMES if re.match(pattern, n)] or [pattern]})
+        names.update({name: name for name in [n for n in NAMES if re.match(pattern, n)] or [pattern]})
+    return names
+
+
+def tables(model: Any, solution: Loadable, patterns: Iterable[str] = ()) -> Tables:
+    """The values for the Suffixes that are wanted."""
     found: Tables = {}
-    for name, title in wanted.items():
+    for name, title in wanted(model, patterns).items():
         table = (
             duals(model, solution) if name == "dual" else solution.reduced_costs() if name == "rc" else None
         )

@@ -1,55 +1,46 @@
-"""The seven transformations. Each gives every term that it rewrites a `reformulation` block."""
+"""The transformations. Each gives every term that it rewrites a `reformulation` block."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
+from numbers import Integral
 from typing import Any, ClassVar
 
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.transformation import Transformation, TransformationFactory
 
-from pyomo_odr.core.problem import Form
+from pyomo_odr.bridge.uses import first_stage, name_every_use
+from pyomo_odr.components.term import TermData, describe
+from pyomo_odr.core.term import Form
 from pyomo_odr.errors import InputError
-from pyomo_odr.transforms.reformulation import reformulation_of
+from pyomo_odr.transforms.explicit import explicit_form
+from pyomo_odr.transforms.plain import NLP, SOCP, PlainRewrite, Style
+from pyomo_odr.transforms.reformulation import Reformulation, reformulation_of
+from pyomo_odr.transforms.standing import attach
 from pyomo_odr.transforms.targets import by_term, find_terms
 
+logger = logging.getLogger("pyomo.odr")
+_TAKERS = {
+    "dimension": "dro.nlp, dro.pca_* and dro.odr_*",
+    "directions": "dro.odr_*",
+    "explicit": "SDP",
+}
 
-class Rewrite(Transformation):
-    """Rewrites terms into variables and cones, either all of them or none.
 
-    Keyword Args:
-        targets: A term, a block, or a list of them. The default is every active term.
-        dimension: How many directions a reduced form keeps. The default is min(K, rank Σ).
-        directions: "slopes" (the default), "pca", or an m × r array of displacements of `xi`.
+class TermTransformation(Transformation):
+    """Rewrites all of its terms or none."""
 
-    The last two may be mappings keyed by term. Each transformation takes those in its `keywords`.
-    """
+    keywords: ClassVar[tuple[str, ...]]
 
-    form: ClassVar[Form]
-    keywords: ClassVar[tuple[str, ...]] = ("targets", "dimension", "directions")
-
-    def _apply_to(self, model: BlockData, **options: Any) -> None:
-        name = self.form.value
+    def _check_keywords(self, name: str, options: dict[str, Any]) -> None:
         for keyword in options:
             if keyword not in self.keywords:
-                takers = "dro.pca_* and dro.odr_*" if keyword == "dimension" else "dro.odr_*"
-                hint = f" The {takers} transformations take it." if keyword in Rewrite.keywords else ""
+                hint = f" The {_TAKERS[keyword]} transformations take it." if keyword in _TAKERS else ""
                 raise InputError(
                     f"{name} has no option '{keyword}'. It takes {', '.join(self.keywords)}.{hint}"
                 )
-        terms = find_terms(name, model, options.get("targets"))
-        dimensions = by_term(name, "dimension", options.get("dimension"), model, terms)
-        directions = by_term(name, "directions", options.get("directions"), model, terms)
-        with PauseGC():
-            blocks = [reformulation_of(term, self.form, dimensions[term], directions[term]) for term in terms]
-        try:
-            for term, block in zip(terms, blocks, strict=True):
-                term.reformulation = block
-        except BaseException:
-            for term in terms:
-                term.del_component("reformulation")
-            raise
 
     def _create_using(self, model: BlockData, **options: Any) -> BlockData:
         if isinstance(options.get("targets"), Iterator):  # Pyomo copies the options with the model
@@ -57,12 +48,114 @@ class Rewrite(Transformation):
         return super()._create_using(model, **options)
 
 
+class Plain(TermTransformation):
+    """Leaves an ordinary Pyomo model. A second application writes the terms anew, at the present data.
+
+    Keyword Args:
+        targets: A term, a block, or a list of them. The default is every active term and SOCConstraint.
+        dimension: For dro.nlp, the most directions that a term may use. It may be a mapping keyed by term.
+    """
+
+    style: ClassVar[Style]
+
+    def _apply_to(self, model: BlockData, **options: Any) -> None:
+        name, targets = self.style.name, options.get("targets")
+        self._check_keywords(name, options)
+        targets = list(targets) if isinstance(targets, Iterator) else targets
+        terms = find_terms(name, model, targets, replaces=(SOCP.name, NLP.name))
+        dimensions = by_term(name, "dimension", options.get("dimension"), model, terms)
+        for term, dimension in dimensions.items():
+            if dimension is not None and (
+                not isinstance(dimension, Integral) or isinstance(dimension, bool) or int(dimension) < 1
+            ):
+                raise InputError(
+                    f"{name} of {term._title}: dimension is {describe(dimension)}. Give a whole number of at "
+                    "least 1, or leave it out."
+                )
+        PlainRewrite(model, self.style, dimensions).apply(terms, targets)
+        inexact = [f"'{term.name}'" for term in terms if term.active and not term.reformulation.exact]
+        if inexact:
+            logger.warning(
+                "%s wrote a safe form that may overstate %s. To refine it, use odr_admm with solver=, or "
+                "apply the transformation again after a solve.",
+                name,
+                ", ".join(inexact),
+            )
+
+
+@TransformationFactory.register(SOCP.name, doc="Write each term as linear rows and quadratic cones.")
+class SecondOrderCones(Plain):
+    """For Gurobi, CPLEX and SCIP. Exact where `term.reformulation.exact` says so, and safe elsewhere."""
+
+    style = SOCP
+    keywords = ("targets",)
+
+
+@TransformationFactory.register(NLP.name, doc="Write each term as smooth rows, for a nonlinear solver.")
+class SmoothRows(Plain):
+    """For Ipopt and its kind. Pieces may be nonlinear in the variables, and every feasible point is safe."""
+
+    style = NLP
+    keywords = ("targets", "dimension")
+
+
+class Rewrite(TermTransformation):
+    """Writes terms as one of the semidefinite forms.
+
+    Keyword Args:
+        targets: A term, a block, or a list of them. The default is every active term.
+        explicit: Whether to write real constraints and cones that may be edited, and not an outline.
+        dimension: How many directions a reduced form keeps. The default is min(K, rank Σ).
+        directions: "slopes" (the default), "pca", or an m × r array of displacements of `xi`.
+
+    The last two may be mappings keyed by term. Each transformation takes those in its `keywords`.
+    """
+
+    form: ClassVar[Form]
+    keywords: ClassVar[tuple[str, ...]] = ("targets", "explicit", "dimension", "directions")
+
+    def _apply_to(self, model: BlockData, **options: Any) -> None:
+        name, explicit = self.form.value, options.get("explicit", False)
+        self._check_keywords(name, options)
+        if explicit not in (True, False):
+            raise InputError(f"{name}: explicit is {describe(explicit)}. Give True or False.")
+        terms = find_terms(name, model, options.get("targets"))
+        dimensions = by_term(name, "dimension", options.get("dimension"), model, terms)
+        directions = by_term(name, "directions", options.get("directions"), model, terms)
+        with PauseGC():
+            outlines = {
+                term: reformulation_of(term, self.form, dimensions[term], directions[term], not explicit)
+                for term in terms
+            }
+            if explicit:
+                _write_out(model, outlines)
+                return
+        try:
+            for term, block in outlines.items():
+                term.reformulation = block
+        except BaseException:
+            for term in terms:
+                term.del_component("reformulation")
+            raise
+
+
+def _write_out(model: BlockData, outlines: dict[TermData, Reformulation]) -> None:
+    uses = first_stage(model).uses()
+    watched: dict[Any, Any] = {}
+    blocks = {
+        term: explicit_form(term, outline, uses.get(term, []), watched) for term, outline in outlines.items()
+    }
+    for term, block in blocks.items():
+        attach(term, block)
+    name_every_use(uses)
+
+
 @TransformationFactory.register(Form.FULL.value, doc="Write each term as the paper's exact SDP.")
 class FullSDP(Rewrite):
     """Exact, with K cones of order m + 1. Only small sets fit in memory."""
 
     form = Form.FULL
-    keywords = ("targets",)
+    keywords = ("targets", "explicit")
 
 
 @TransformationFactory.register(Form.COMPACT.value, doc="Write each term as an exact SDP with small cones.")
@@ -70,7 +163,7 @@ class CompactSDP(Rewrite):
     """Exact, with no m × m matrix."""
 
     form = Form.COMPACT
-    keywords = ("targets",)
+    keywords = ("targets", "explicit")
 
 
 @TransformationFactory.register(Form.PCA_LOWER.value, doc="Understate each term, on principal components.")
@@ -78,7 +171,7 @@ class PCALower(Rewrite):
     """A relaxation: `xi` moves only along the leading principal components."""
 
     form = Form.PCA_LOWER
-    keywords = ("targets", "dimension")
+    keywords = ("targets", "explicit", "dimension")
 
 
 @TransformationFactory.register(Form.PCA_UPPER.value, doc="Overstate each term, on principal components.")
@@ -86,7 +179,7 @@ class PCAUpper(Rewrite):
     """A safe form: the second moment is limited only along the leading principal components."""
 
     form = Form.PCA_UPPER
-    keywords = ("targets", "dimension")
+    keywords = ("targets", "explicit", "dimension")
 
 
 @TransformationFactory.register(Form.ODR_LOWER.value, doc="Understate each term, on optimised directions.")

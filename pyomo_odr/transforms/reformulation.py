@@ -15,7 +15,7 @@ from pyomo_odr.bridge.terms import read_alone
 from pyomo_odr.components.pickling import Fields, PlainPickle
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.directions import completed
-from pyomo_odr.core.forms.transformed import is_reduced
+from pyomo_odr.core.forms.transformed import is_exact, is_reduced
 from pyomo_odr.core.outcome import TermOutcome
 from pyomo_odr.core.problem import Form, Term
 from pyomo_odr.errors import InputError
@@ -37,9 +37,18 @@ class Reformulation(PlainPickle, ScalarBlock):
     _outline: Outline
 
     @property
+    def transformation(self) -> str:
+        return self.form.value
+
+    @property
+    def exact(self) -> bool:
+        """Whether the form equals the term at any directions."""
+        return is_exact(self._present())
+
+    @property
     def directions(self) -> Array | None:
         """The displacements L·B (m × r) that `odr_conic` would use now; None for an exact form."""
-        arrays = completed(self._formed(read_alone(self.parent_block())[0]))
+        arrays = completed(self._present())
         return None if arrays.basis is None else np.asarray(arrays.moments.covariance.colour(arrays.basis))
 
     def apply(self, arrays: Term) -> Term:
@@ -47,7 +56,7 @@ class Reformulation(PlainPickle, ScalarBlock):
         if not self.active:
             return arrays
         self._require_unedited()
-        return self._formed(arrays)
+        return self._formed(self.parent_block(), arrays)
 
     def load(self, arrays: Term, found: TermOutcome) -> None:
         """Fill in the variables, and stand at the directions that they belong to."""
@@ -76,10 +85,14 @@ class Reformulation(PlainPickle, ScalarBlock):
         outline = Outline(**{**fields["_outline"], "cones": cones})
         fields.update(form=Form(fields["form"]), _subspace=Subspace(**fields["_subspace"]), _outline=outline)
 
-    def _formed(self, arrays: Term) -> Term:
+    def _present(self) -> Term:
+        term = self.parent_block()
+        return self._formed(term, read_alone(term)[0])
+
+    def _formed(self, term: TermData, arrays: Term) -> Term:
         if not is_reduced(self.form):
             return replace(arrays, form=self.form)
-        basis = self._subspace.leading(self.parent_block(), arrays)
+        basis = self._subspace.leading(term, arrays)
         return replace(arrays, form=self.form, basis=basis, dimension=self._subspace.dimension_for(arrays))
 
     def _declare(self, outline: Outline) -> None:
@@ -116,7 +129,9 @@ class Reformulation(PlainPickle, ScalarBlock):
                 )
 
 
-def reformulation_of(term: TermData, form: Form, dimension: Any, directions: Any) -> Reformulation:
+def reformulation_of(
+    term: TermData, form: Form, dimension: Any, directions: Any, declare: bool = True
+) -> Reformulation:
     """Check the options and build the block, which is not yet part of the term."""
     arrays, reader = read_alone(term)
     arrays, subspace = replace(arrays, form=form), Subspace()
@@ -126,5 +141,6 @@ def reformulation_of(term: TermData, form: Form, dimension: Any, directions: Any
     notation = ", where L L' is the covariance" + (" and L B the directions" if is_reduced(form) else "")
     block = Reformulation(concrete=True, doc=form.value + notation)
     block.form, block._subspace = form, subspace
-    block._declare(outline_of(replace(arrays, dimension=subspace.dimension_for(arrays))))
+    if declare:
+        block._declare(outline_of(replace(arrays, dimension=subspace.dimension_for(arrays))))
     return block

@@ -9,12 +9,13 @@ from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.componentuid import ComponentUID
 
 from pyomo_odr.bridge.survey import is_active
+from pyomo_odr.components.soc import SOCConstraintData
 from pyomo_odr.components.term import TermData, describe
 from pyomo_odr.errors import InputError
 
 
-def find_terms(name: str, model: Any, targets: Any) -> list[TermData]:
-    """The active terms among and below the targets. None of them is transformed yet."""
+def find_terms(name: str, model: Any, targets: Any, replaces: tuple[str, ...] = ()) -> list[TermData]:
+    """The active terms among and below the targets. Only a form named in `replaces` may be on one."""
     if not isinstance(model, BlockData):
         raise InputError(f"{name} takes a Pyomo ConcreteModel or one Block, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
@@ -22,18 +23,31 @@ def find_terms(name: str, model: Any, targets: Any) -> list[TermData]:
     if targets is None:
         terms = _active_terms([model])
     else:
-        single = isinstance(targets, str) or hasattr(targets, "ctype") or not isinstance(targets, Iterable)
-        listed = [targets] if single else targets
-        terms = [term for target in listed for term in _terms_of(name, "targets", target, model)]
+        terms = [
+            term
+            for target in _listed(targets)
+            for term in _terms_of(name, "targets", target, model, bool(replaces))
+        ]
     for term in terms:
         done = term.component("reformulation")
-        if done is not None:
+        if done is not None and done.transformation not in replaces:
             raise InputError(
-                f"{name}: {term._title} was already transformed by {done.form.value}. Transform the original "
-                f"model with create_using, leave the term out with targets=, or first undo that with "
+                f"{name}: {term._title} was already transformed by {done.transformation}. Transform the "
+                "original model with create_using, leave the term out with targets=, or first undo that with "
                 f"del_component({done.name})."
             )
     return list(dict.fromkeys(terms))
+
+
+def blocks_among(name: str, model: BlockData, targets: Any) -> list[BlockData]:
+    """The active blocks among and below the targets."""
+    roots = [root for target in _listed(targets) for root in _members(name, "targets", target, model)]
+    return [block for root in roots for block in root.block_data_objects(active=True, descend_into=Block)]
+
+
+def _listed(targets: Any) -> Iterable[Any]:
+    single = isinstance(targets, str) or hasattr(targets, "ctype") or not isinstance(targets, Iterable)
+    return [targets] if single else targets
 
 
 def by_term(
@@ -55,7 +69,7 @@ def by_term(
     return values
 
 
-def _terms_of(name: str, where: str, given: Any, model: BlockData) -> list[TermData]:
+def _members(name: str, where: str, given: Any, model: BlockData) -> list[BlockData]:
     target = model.find_component(given) if isinstance(given, str | ComponentUID) else given
     if not isinstance(target, Block | BlockData):
         raise InputError(
@@ -70,10 +84,18 @@ def _terms_of(name: str, where: str, given: Any, model: BlockData) -> list[TermD
             f"{name}: '{target.name}', in {where}, is not part of '{model.name}'. Give one that is."
         )
     members = list(target.values()) if target.is_indexed() else [target]
-    terms = _active_terms([member for member in members if is_active(member, model)])
-    if not terms:
+    return [member for member in members if is_active(member, model)]
+
+
+def _terms_of(name: str, where: str, given: Any, model: BlockData, cones: bool = False) -> list[TermData]:
+    """With `cones`, a target may hold only SOCConstraints."""
+    terms = _active_terms(_members(name, where, given, model))
+    if not terms and not (
+        cones and any(isinstance(block, SOCConstraintData) for block in blocks_among(name, model, given))
+    ):
         raise InputError(
-            f"{name}: '{target.name}', in {where}, is no active term and holds none. Leave it out."
+            f"{name}: '{getattr(given, 'name', given)}', in {where}, is no active term and holds none. "
+            "Leave it out."
         )
     return terms
 

@@ -40,6 +40,15 @@ def require_memory(backend: Backend, size: ProgramSize, limit: float | None, wha
     raise TooLargeError(f"Too large: {what} would need about {needed} of memory, and {room}. {remedy}")
 
 
+def require_room(needed: float, what: str, remedy: str) -> None:
+    """Raise TooLargeError unless the process may take so many more bytes, for anything but a solve."""
+    if needed > _ALWAYS_FITS and needed > (available := available_memory()):
+        raise TooLargeError(
+            f"Too large: {what} would need about {_readable(needed)} of memory, and this process may use "
+            f"only {_readable(available)} more. {remedy}"
+        )
+
+
 def available_memory() -> float:
     """The bytes that this process may still take: the least that machine, cgroups and ulimits allow."""
     return max(0.0, min(_machine_free(), *_cgroup_free(), *_ulimit_free(), math.inf))

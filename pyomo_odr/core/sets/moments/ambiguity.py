@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, selection
 from pyomo_odr.core.builder import Builder
-from pyomo_odr.core.forms.lower import add_exact_form, exact_work
+from pyomo_odr.core.forms.lower import add_exact_form, exact_work, is_norm
+from pyomo_odr.core.forms.safe_cones import add_safe_cones
 from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.runtime.run import Run
 from pyomo_odr.core.sets.moments.closed_form import OneCone, has_cone_form
@@ -22,6 +23,13 @@ from pyomo_odr.core.sets.moments.line_bound import add_line_bound
 from pyomo_odr.core.sets.moments.projection import projected_adversary, projected_distribution
 from pyomo_odr.core.sets.support import Region
 from pyomo_odr.core.term import AmbiguitySet, Term, Valuation, Written
+
+
+def needs_psd_cones(term: Term) -> bool:
+    """Whether it is a maximum of pieces on a moment set, and no second-order cones are exact for it."""
+    if not term.suits_odr or term.moments.certain or term.moments.covariance.width == 1:
+        return False
+    return not (has_cone_form(term) or is_norm(term))
 
 
 class MomentAmbiguity(AmbiguitySet):
@@ -35,7 +43,9 @@ class MomentAmbiguity(AmbiguitySet):
     def write(self, builder: Builder, term: Term, columns: Indices, semidefinite: bool = True) -> Written:
         if has_cone_form(term) and not self.moments.certain:
             return OneCone(builder, term, columns)
-        return add_exact_form(builder, term, columns)
+        if semidefinite or not needs_psd_cones(term):
+            return add_exact_form(builder, term, columns)
+        return add_safe_cones(builder, term, columns)
 
     def work(self, term: Term) -> float:
         return exact_work(term)

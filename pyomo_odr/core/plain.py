@@ -1,0 +1,116 @@
+"""One term as a program without a PSD cone, for a solver that is not ours."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_odr.backends.program import Array, ConicProgram, Status
+from pyomo_odr.core.affine import Mask
+from pyomo_odr.core.builder import Builder
+from pyomo_odr.core.forms.safe_cones import Curvature, add_safe_cones, curvature_at
+from pyomo_odr.core.forms.smooth import Products, smooth_form
+from pyomo_odr.core.methods.table import new_run
+from pyomo_odr.core.methods.tightening import solve_declared_at
+from pyomo_odr.core.outcome import Ending, Outcome
+from pyomo_odr.core.runtime.run import Options
+from pyomo_odr.core.sets.moments.ambiguity import needs_psd_cones
+from pyomo_odr.core.term import Term
+from pyomo_odr.core.worst_case import ACCEPTABLE, ACCURACY
+from pyomo_odr.errors import TooLargeError
+
+_MOST_FOR_A_START = 2e5  # nonzeros; a start for more would take longer than it saves
+_REMEMBERED = 3  # evaluations whose vectors a form keeps
+
+
+@dataclass(frozen=True, eq=False)
+class PlainProgram:
+    """Its first columns are the term's. Every feasible point is safe."""
+
+    program: ConicProgram
+    exact: bool
+    start: Array | None = None
+    products: Products | None = None
+    learned: Array | None = None  # the vectors of the safe cones that came from evaluations
+
+
+def valued_at(term: Term, point: Array, options: Options | None = None) -> Outcome:
+    """The ledger's bounds on the term at a point. Its column holds a proven upper value, if one is finite."""
+    accuracy = ACCURACY if term.loss.complete else ACCEPTABLE
+    outcome = solve_declared_at(term, point, new_run(options or Options()), accuracy)[0]
+    if outcome.ending is Ending.INTERRUPTED:
+        raise KeyboardInterrupt
+    return outcome
+
+
+def cone_program(term: Term, point: Array, learn: bool, earlier: Array | None = None) -> PlainProgram:
+    """Second-order cones. Those that are only safe are exact at the point, if they are to `learn` from it."""
+    builder = Builder()
+    columns = builder.variables(len(point))
+    if not needs_psd_cones(term):
+        exact = term.write(builder, columns, semidefinite=False).exact
+        return PlainProgram(builder.build(), exact)
+    known = [_curvature(term, point).root] if learn else []
+    learned = np.hstack([np.zeros((term.pieces, 0)), *known, *([] if earlier is None else [earlier])])
+    learned = learned[:, : _REMEMBERED * term.pieces]
+    exact = add_safe_cones(builder, term, columns, learned).exact
+    return PlainProgram(builder.build(), exact, learned=learned)
+
+
+def smooth_program(term: Term, point: Array, dimension: int | None, unit: float) -> PlainProgram:
+    """For a term that `needs_psd_cones`. It starts from the exact evaluation at the point."""
+    form = smooth_form(term, _curvature(term, point), dimension, unit)
+    return PlainProgram(form.program, form.exact, form.start, form.products)
+
+
+def started(plain: PlainProgram, term: Term, point: Array, unit: float) -> PlainProgram:
+    """The cones with the best values of their own variables at the point, where those can be had."""
+    if plain.program.matrix.nnz > _MOST_FOR_A_START:
+        return plain
+    return replace(plain, start=_least(plain.program, term, point, unit))
+
+
+def value_range(plain: PlainProgram, term: Term, low: Array, high: Array, unit: float) -> tuple[float, float]:
+    """Limits on the cones' least value over a box; they are infinite if none is found.
+
+    That value is convex. So it is largest at a corner of a cross-polytope around the box, and its mirror
+    image about the centre bounds it below.
+    """
+    if not np.isfinite([low, high]).all():
+        return -math.inf, math.inf
+    centre, moving = (low + high) / 2, np.flatnonzero(high > low)
+    steps = np.eye(len(low))[moving] * len(moving) * (high - low) / 2
+    values = []
+    for point in centre, *(centre + steps), *(centre - steps):
+        if (solved := _least(plain.program, term, point, unit)) is None:
+            return -math.inf, math.inf
+        values.append(solved[term.column])
+    return 2 * values[0] - max(values) - unit, max(values) + unit
+
+
+def _least(program: ConicProgram, term: Term, point: Array, unit: float) -> Array | None:
+    x = np.pad(point, (0, len(program.cost) - len(point)))
+    own: Mask = np.arange(len(x)) >= len(point)
+    own[term.own_columns] = True
+    x[own] = 0.0
+    cost = (np.arange(len(x)) == term.column)[own].astype(float)
+    constant = (program.constant + program.matrix @ x) / unit
+    alone = ConicProgram(cost, sp.csc_array(program.matrix[:, np.flatnonzero(own)]), constant, program.cones)
+    with contextlib.suppress(TooLargeError):
+        solution = new_run(Options()).solve(alone, 1e-7, retry=False)
+        if solution.status in (Status.OPTIMAL, Status.INACCURATE) and solution.x is not None:
+            x[own] = unit * solution.x
+            return x
+    return None
+
+
+def _curvature(term: Term, point: Array) -> Curvature:
+    found = valued_at(term, point)
+    multipliers = found.terms[0].witness if found.terms else None
+    if multipliers is None:
+        multipliers = np.zeros((term.pieces, len(term.moments.support)))
+    return curvature_at(term, point if found.point is None else found.point, multipliers, new_run(Options()))
