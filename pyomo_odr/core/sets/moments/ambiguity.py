@@ -41,7 +41,8 @@ class MomentAmbiguity(AmbiguitySet):
         self.conditioning = moments.covariance.least_eigenvalue**0.5
 
     def write(self, builder: Builder, term: Term, columns: Indices, semidefinite: bool = True) -> Written:
-        if has_cone_form(term) and not self.moments.certain:
+        quicker = self.size > 6 and not is_norm(term)  # else the general form takes less time to write
+        if has_cone_form(term) and not self.moments.certain and (quicker or not semidefinite):
             return OneCone(builder, term, columns)
         if semidefinite or not needs_psd_cones(term):
             return add_exact_form(builder, term, columns)
