@@ -62,7 +62,7 @@ class OpaqueNode(NumericExpression):
     def __init__(self, block: BlockData) -> None:
         self.block = block
         if "_args_" in NumericExpression.__slots__:  # before Pyomo 6.11; `clone` needs every slot filled
-            self._args_ = ()
+            self._args_ = ()  # type: ignore[misc]
 
     @property
     def args(self) -> tuple[Any, ...]:
@@ -134,7 +134,7 @@ class Guard(ScalarConstraint):
     """The constraint `violation <= 0`. A transformation that rewrites it rewrites its block."""
 
     def construct(self, data: Any = None) -> None:
-        if not self._constructed:
+        if not self.is_constructed():
             self._constructed = True
             super().set_value(InequalityExpression((SolveWith_odr_admm(self.parent_block()), 0), False))
 
