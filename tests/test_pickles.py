@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 import pyomo_odr as odr
 from pyomo_odr.components import pickling
-from pyomo_odr.components.guard import SolveWith_odr_admm
+from pyomo_odr.components.guard import OpaqueNode
 from tests.pickles import models
 from tests.pickles.models import COVARIANCE, LABELS, LEVEL, MEAN, MODELS, SAMPLES
 
@@ -56,7 +56,7 @@ def internal_names(data):
     class Scanner(pickle.Unpickler):
         def find_class(self, module, name):
             named = super().find_class(module, name)
-            part = isinstance(named, type) and issubclass(named, ComponentBase | SolveWith_odr_admm)
+            part = isinstance(named, type) and issubclass(named, ComponentBase | OpaqueNode)
             if module.startswith("pyomo_odr") and not part and name not in odr.__all__:
                 found.append(f"{module}.{name}")
             return named

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_odr.bridge.extract import Extraction
+from pyomo_odr.components.robust import RobustConstraintData
 from pyomo_odr.core.outcome import Duals
 
 NEGLIGIBLE = 1e-6  # of the heaviest row in a certificate
@@ -18,7 +19,9 @@ def term_rows(extraction: Extraction) -> dict[int, Any]:
     rows = np.flatnonzero(extraction.inequalities.source < 0)
     held = problem.inequalities.matrix[rows][:, problem.value_columns].tocoo()
     terms = [*extraction.terms, *extraction.batched]
-    return {int(rows[row]): terms[term] for row, term in zip(held.row, held.col, strict=True)}
+    found = ((int(rows[row]), terms[term]) for row, term in zip(held.row, held.col, strict=True))
+    # One RobustConstraint may carry the rows of others, so its inequality is not its own.
+    return {row: term for row, term in found if not isinstance(term, RobustConstraintData)}
 
 
 def inequality_owners(extraction: Extraction, rows: Any) -> list[Any]:

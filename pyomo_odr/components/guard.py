@@ -101,16 +101,20 @@ class SolveWith_odr_admm(OpaqueNode):
 class GuardOf_odr_admm(OpaqueNode):
     """A block's violation, as a function of the expressions that the block holds."""
 
-    __slots__ = ("expressions",)
+    __slots__ = ("_arguments",)
 
     def __init__(self, block: BlockData, expressions: tuple[Any, ...] = ()) -> None:
         super().__init__(block)
-        self.expressions = expressions
+        # The empty node stops Pyomo from folding this one into a number once the others are constant.
+        self._arguments: tuple[Any, ...] = (GuardOf_odr_admm(block), *expressions) if expressions else ()
 
     @property
     def args(self) -> tuple[Any, ...]:
-        # The empty node stops Pyomo from folding this one into a number once the others are constant.
-        return (GuardOf_odr_admm(self.block), *self.expressions) if self.expressions else ()
+        return self._arguments
+
+    @property
+    def expressions(self) -> tuple[Any, ...]:
+        return self._arguments[1:]
 
     def __call__(self, exception: Any = True) -> Any:
         """Evaluate without the arguments: a term that nothing uses may hold variables with no value."""
@@ -139,13 +143,17 @@ class Guard(ScalarConstraint):
             super().set_value(InequalityExpression((SolveWith_odr_admm(self.parent_block()), 0), False))
 
     def to_bounded_expression(self, evaluate_bounds: bool = False) -> tuple[None, GuardOf_odr_admm, int]:
-        block = self.parent_block()
-        refuse_disjunct(block)
-        return None, GuardOf_odr_admm(block, block._expressions()), 0
+        return None, self.expr.arg(0), 0
 
     @property
     def expr(self) -> InequalityExpression:
-        return InequalityExpression(self.to_bounded_expression()[1:], False)
+        """The same object for as long as the block's expressions are, since some tools use it as a key."""
+        block = self.parent_block()
+        refuse_disjunct(block)
+        node, current = self._expr.arg(0), block._expressions()
+        if not isinstance(node, GuardOf_odr_admm) or [*map(id, node.expressions)] != [*map(id, current)]:
+            super().set_value(InequalityExpression((GuardOf_odr_admm(block, current), 0), False))
+        return self._expr
 
     def set_value(self, expr: Any) -> None:
         """Take `scale * body + shift <= 0`, in which variables may have been replaced."""

@@ -139,7 +139,7 @@ def _highest_probability(slack_at: Callable[[float], float | None], asked: float
 
 
 def _feasible_at_mean(trial: Trial) -> bool | None:
-    if not trial.sets:
+    if not trial.sets or any(each.mean is None for each in trial.sets):
         return None
     trial.fix_at_mean()
     return trial.feasible()

@@ -48,7 +48,7 @@ class Explanation:
         shortfalls: By name, for each chance constraint among them (the first ten), an object with `amount`
             and `highest_probability`.
         feasible_at_mean: Whether the model is feasible when every random entry takes its mean. None if it has
-            no random entry, or if the solve did not tell.
+            no random entry, if a set has no mean, or if the solve did not tell.
         irreducible: Whether it is proven that the conflict ends when any one of them is left out.
     """
 

@@ -13,6 +13,7 @@ from pyomo.core import Block, Constraint, Integers, Objective, Reals, Var
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
+from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.guard import Guard
 from pyomo_odr.core.outcome import Ending
 from pyomo_odr.errors import InputError
@@ -73,11 +74,13 @@ class Trial:
 
     def _read(self, row: Any) -> None:
         block = row.parent_block()
-        if _is_set(block):
+        if isinstance(block, AmbiguitySetData):
             self.sets += [block] if isinstance(row, Guard) else []
             return
         held = identify_variables(row.expr, include_fixed=False)
-        self._variables[row] = [variable for variable in held if not _is_set(variable.parent_block())]
+        self._variables[row] = [
+            variable for variable in held if not isinstance(variable.parent_block(), AmbiguitySetData)
+        ]
         owner = block if isinstance(row, Guard) else row
         if row.ctype is Objective:
             row.deactivate()
@@ -116,7 +119,7 @@ class Trial:
         """Put its value, which is the mean, in the place of each random entry."""
         means = {id(entry): entry.value for each in self.sets for entry in each.xi.values()}
         for row in self.model.component_data_objects(Constraint, active=True):
-            if not _is_set(row.parent_block()):
+            if not isinstance(row.parent_block(), AmbiguitySetData):
                 low, body, high = row.to_bounded_expression()
                 row.set_value((low, replace_expressions(body, means), high))
 
@@ -149,10 +152,6 @@ class Trial:
     def add(self, component: Any) -> Any:
         self.model.add_component(f"_odr_trial_{len(self.model.component_map())}", component)
         return component
-
-
-def _is_set(block: Any) -> bool:
-    return isinstance(block.component("guard"), Guard) and block.component("xi") is not None
 
 
 def _has_no_value(variable: Any) -> bool:

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.fbbt.fbbt import fbbt
 from pyomo.core.base.units_container import UnitsError
 from pyomo.gdp import Disjunction
 from pyomo.util.check_units import assert_units_consistent
@@ -78,6 +79,12 @@ def test_the_size_report_counts_variables_that_only_a_term_holds():
     model.open = pyo.Var(within=pyo.Binary)
     model.chance = odr.ChanceConstraint(expr=model.cost <= 100 * model.open)
     assert build_model_size_report(model).activated.binary_variables == 1
+
+
+def test_bounds_tightening_passes_over_our_components():
+    model = with_every_kind()
+    fbbt(model)
+    assert [model.x["oil"].bounds, model.y[0].bounds] == [(0, 1), (None, None)]
 
 
 def with_units(piece_units, other_units):

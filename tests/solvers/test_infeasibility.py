@@ -152,3 +152,13 @@ def test_the_message_names_the_rows_that_the_certificate_weighs():
     assert "'cap' (20 rows" in message and "'budget'" in message and "aside" not in message
     assert "explain_infeasibility" in message
     assert "'service'" in pyo.SolverFactory("odr_admm").solve(stock(150)).solver.message
+
+
+def test_a_robust_constraint_on_a_range():
+    model = pyo.ConcreteModel()
+    model.order = pyo.Var(bounds=(0, 150))
+    model.demand = odr.MomentSet(mean=[100], covariance=[[400]], bounds=(50, 200))
+    model.always = odr.RobustConstraint(expr=model.order >= model.demand.xi[0])
+    found = odr.explain_infeasibility(model)
+    assert found.constraints == ["always", "order.ub"] and found.feasible_at_mean
+    assert found.shortfalls["always"].amount == pytest.approx(50, rel=1e-5)
