@@ -75,7 +75,7 @@ class _Search:
         yield from self._better_forms(problem)
         if lower.balanced and not self.multistage:
             yield from self._rounds(problem)
-            yield from (None for _ in lower.passes(problem, 4))
+            yield from (None for _ in lower.passes(problem, 2))
 
     def integer(self) -> Iterator[None]:
         """The relaxation's integers are fixed in turn; all else is as for a continuous problem."""

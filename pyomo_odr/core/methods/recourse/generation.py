@@ -25,7 +25,7 @@ class Generation(Proposal):
         self.balanced, self.most_rounds = samples is None, 40 if samples is None else 6
         self.most = int(
             np.clip(
-                _MOST_SLOPES / self.term.ambiguity.size / (1 if samples is None else len(samples)), 4, 300
+                _MOST_SLOPES / self.term.ambiguity.size / (1 if samples is None else len(samples)), 4, 100
             )
         )
         self.count = int(np.clip(SECONDS_A_ROUND / 4 / pricer.seconds_each, 4, max(self.most // 4, 4)))

@@ -26,6 +26,7 @@ from pyomo_odr.core.outcome import Distribution, Duals
 from pyomo_odr.core.problem import Problem
 
 _RADII = 4.0, 1e3  # in deviations: how far out an infeasible outcome is looked for
+_FEW_ENTRIES = 6
 _REACH = 100.0  # of a trial point, where the cuts do not yet bound the problem
 
 
@@ -216,6 +217,10 @@ def _solve(relaxed: Problem, ledger: Ledger) -> Solved:
 def _proposal(pricer: Pricer) -> Proposal:
     moments = pricer.term.ambiguity.moments
     if moments is None or moments.certain or not len(pricer.stage.entries):
+        return Generation(pricer)
+    if moments.covariance.width <= _FEW_ENTRIES and len(
+        moments.support
+    ):  # the exact form is quick, and surer
         return Generation(pricer)
     whitening = whitening_of(pricer.stage, moments, inner_rows=False)
     return Newton(pricer, whitening) if whitening.width <= MOST_WIDTH else Turning(pricer, whitening)

@@ -11,7 +11,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.losses.whitening import Whitening
 from pyomo_odr.core.sets.moments.data import Moments
 
-_FLATTEST, _FLATTEST_ON_SUPPORT = 1e-4, 1e-2  # the least curvature, as a share of the greatest
+_FLATTEST, _FLATTEST_ON_SUPPORT = 1e-4, 1e-2  # the least curvature, as a share of the mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ def fitted(weights: Array, slopes: Array, moments: Moments, least: float = 0.0) 
     for _ in range(1 if not 0 < moments.gamma1 < moments.gamma2 else 8 if len(mean) < 200 else 2):
         squares, axes = np.linalg.eigh(covariance + np.outer(mean - linear, mean - linear))
         roots = np.sqrt(np.maximum(squares, 0))
-        curvatures = np.maximum(roots, max(_FLATTEST * roots[-1], floor, least)) / moments.gamma2**0.5
+        curvatures = np.maximum(roots, max(_FLATTEST * roots.mean(), floor, least)) / moments.gamma2**0.5
         if 0 < moments.gamma1 < moments.gamma2:
             linear = axes @ _shrunk(axes.T @ mean, curvatures, moments.gamma1**0.5)
     return Majorant(linear, axes, curvatures)
@@ -83,7 +83,7 @@ def best_atoms(
     """Fit the quadratic and the support's multipliers in turn. Improves `multipliers` in place."""
     least = 0.0
     if len(whitening.slack):
-        least = _FLATTEST_ON_SUPPORT * np.sqrt(weights @ np.square(slopes - weights @ slopes)).max()
+        least = _FLATTEST_ON_SUPPORT * np.sqrt(weights @ np.square(slopes - weights @ slopes)).mean()
     for _ in range(rounds):
         before = multipliers.copy()
         majorant = fitted(weights, less_support(slopes, whitening, multipliers), moments, least)

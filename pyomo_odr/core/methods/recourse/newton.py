@@ -13,7 +13,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices, entries_of
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.losses.whitening import Whitening
-from pyomo_odr.core.methods.recourse.majorant import Majorant, best_atoms, fitted, less_support
+from pyomo_odr.core.methods.recourse.majorant import Majorant, best_atoms
 from pyomo_odr.core.methods.recourse.pricing import Pieces, Pricer
 from pyomo_odr.core.methods.recourse.proposals import SECONDS_A_ROUND, Proposal, Reader
 from pyomo_odr.core.outcome import Distribution
@@ -23,7 +23,7 @@ MOST_WIDTH = 50
 _MOST_PIECES = 500
 _MOST_MOVING = 400  # variables in the slopes whose curvature is modelled
 _NOISE, _CLIMBS, _FITS = 0.8, 3, 25
-_STEPS = 1.0, 0.8, 0.5, 0.2
+_STEPS = 1.0, 0.85, 0.5, 0.25, 0.1
 
 
 class Newton(Proposal):
@@ -37,6 +37,7 @@ class Newton(Proposal):
         )
         self.pieces: Pieces
         self.weights: Array = np.zeros(0)
+        self.damping = 1.0  # of the Hessian
         self.multipliers = np.zeros((0, len(whitening.slack)))
 
     def advance(self, point: Array, last: Distribution | None) -> Distribution | None:
@@ -109,6 +110,7 @@ class Newton(Proposal):
         pairs = curvatures[one] * curvatures[other] / (curvatures[one] + curvatures[other])
         pairs /= self.moments.gamma2 * np.where(one == other, 2, 1)
         factor = np.c_[along[:, one] * along[:, other] * np.sqrt(pairs), along * np.sqrt(curvatures)]
+        factor *= self.damping**0.5
         return np.asarray(np.linalg.qr(factor.T, mode="r")).T if factor.shape[1] > len(factor) else factor
 
     def _response(self, majorant: Majorant) -> tuple[Indices, Array]:
@@ -131,30 +133,33 @@ class Newton(Proposal):
 
     def _step(self, point: Array, target: Array) -> Distribution | None:
         """Move the weights towards the model's, as far as that gains."""
-        pricer, whitening, in_tail = self.pricer, self.whitening, self.pieces.outer > 0
+        pricer, tail, in_tail = self.pricer, self.term.tail, self.pieces.outer > 0
+        shares = np.where(in_tail, tail or 1.0, 1.0)
         if target.sum() > 1e-9:
-            shares = np.where(in_tail, self.term.tail or 1.0, 1.0)
             target = np.where(target > 1e-4 * shares * target.sum() / len(target), target, 0.0)
-            target = with_tail(target, in_tail, self.term.tail)
-            levels = (
-                pricer.multipliers(self.pieces) @ pricer.rows.levels(point)
-                + self.multipliers @ whitening.slack
+            change, best = with_tail(target, in_tail, tail) - self.weights, -np.inf
+            levels, slopes = (
+                pricer.multipliers(self.pieces) @ pricer.rows.levels(point),
+                self._slopes(self.pieces, point),
             )
-            slopes = less_support(self._slopes(self.pieces, point), whitening, self.multipliers)
-
-            def attained(weights: Array) -> float:
-                majorant = fitted(weights, slopes, self.moments)
-                atoms = (slopes - majorant.linear) @ (majorant.axes / majorant.curvatures) @ majorant.axes.T
-                return float(weights @ (levels + np.einsum("ki,ki->k", slopes, atoms)))
-
-            self.weights = max(
-                (self.weights + step * (target - self.weights) for step in _STEPS), key=attained
-            )
-            kept = np.argsort(-self.weights / shares, kind="stable")[
-                : min(np.count_nonzero(self.weights > 1e-9 * shares), _MOST_PIECES)
-            ]
-            self.pieces, self.multipliers = self.pieces[kept], self.multipliers[kept]
-            self.weights = with_tail(self.weights[kept], in_tail[kept], self.term.tail)
+            start, known, taken = self.weights, self.multipliers, 1.0
+            for step in _STEPS:
+                weights, multipliers = start + step * change, known.copy()
+                majorant, atoms = best_atoms(
+                    weights, slopes, self.moments, self.whitening, multipliers, _FITS // 2
+                )
+                value = weights @ (levels + np.einsum("ki,ki->k", slopes, atoms) - majorant(atoms))
+                value += majorant.expectation(self.moments)
+                if value <= best:
+                    break
+                best, taken, self.weights, self.multipliers = value, step, weights, multipliers
+            # The model knows nothing of the support, which bends the function further.
+            self.damping = max(self.damping / (1.3 if taken > 0.7 else taken), 1.0)
+        order = np.argsort(-self.weights / shares, kind="stable")
+        count = np.count_nonzero(self.weights > 1e-6 * shares / len(shares))
+        kept = order[: min(max(count, 3 * self.whitening.width + 10), _MOST_PIECES)]
+        self.pieces, self.multipliers = self.pieces[kept], self.multipliers[kept]
+        self.weights = with_tail(self.weights[kept], in_tail[kept], tail)
         used = self.weights > 0
         atoms = self._fit(point)[1][used]
-        return pricer.distribution(self.weights[used], atoms @ whitening.factor.T, self.pieces[used])
+        return pricer.distribution(self.weights[used], atoms @ self.whitening.factor.T, self.pieces[used])
