@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from pyomo.core.expr.numvalue import NumericConstant
 
 from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.trees import parts
@@ -20,28 +21,39 @@ from pyomo_odr.core.covariance import Covariance
 Note = list[tuple[Any, str, Any]]  # a component, one of its attributes, and what that was
 
 
+def noted(component: Any, *attributes: str) -> Note:
+    return [(component, attribute, _read(component, attribute)) for attribute in attributes]
+
+
 def note_of(expressions: Iterable[Any]) -> Note:
     """The mutable Params, fixed variables and named Expressions within these."""
     note: Note = []
     for part in {id(part): part for each in expressions for part in parts(each)}.values():
         if part.is_named_expression_type():
-            note.append((part, "expr", part.expr))
+            note += noted(part, "expr")
         elif part.is_parameter_type():
-            note.append((part, "value", part.value))
+            note += noted(part, "value")
         elif part.is_variable_type() and part.fixed and not Symbols.is_random(part):
-            note += [(part, "value", part.value), (part, "fixed", True)]
+            note += noted(part, "value", "fixed")
     return note
 
 
 def first_changed(note: Note) -> Any:
     """The first component that is no longer as it was noted, or None."""
     for component, attribute, before in note:
-        now = getattr(component, attribute)
-        if now is not before and (
-            hasattr(now, "is_expression_type") or hasattr(before, "is_expression_type") or now != before
-        ):
+        now = _read(component, attribute)
+        if now is not before and (_is_symbolic(now) or _is_symbolic(before) or now != before):
             return component
     return None
+
+
+def _read(component: Any, attribute: str) -> Any:
+    found = getattr(component, attribute)
+    return found.value if isinstance(found, NumericConstant) else found  # Pyomo makes these anew
+
+
+def _is_symbolic(item: Any) -> bool:
+    return hasattr(item, "is_expression_type")
 
 
 def numbers_of(data: Any) -> list[np.ndarray]:

@@ -15,6 +15,7 @@ from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.trees import find, parts
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.recourse import Seen, recourse_variables
+from pyomo_odr.components.rewritten import Rewritten
 from pyomo_odr.components.robust import RobustConstraintData
 from pyomo_odr.components.term import TermData
 from pyomo_odr.errors import InputError
@@ -137,7 +138,7 @@ def stages_around(term: TermData) -> Stages:
     for block in term.model().block_data_objects(active=True, descend_into=Block, descent_order=order):
         if isinstance(block, TermData):
             terms.append(block)
-        elif not isinstance(block, DeclaredData):
+        elif not isinstance(block, DeclaredData | Rewritten):
             own = block.component_data_objects(Constraint, active=True, descend_into=False)
             constraints.update((id(row), row) for row in own)
     stages = Stages(terms if term in terms else [term])

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pyomo.core.base import Constraint
 from pyomo.core.base.var import VarData
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr.numvalue import value
 from pyomo.repn.standard_repn import generate_standard_repn
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.reading import has_value
+from pyomo_odr.bridge.trees import summands
 from pyomo_odr.core.term import Term
 
 # Solvers meet a cone's squares to an absolute tolerance, so entries above 1 are safer than those below.
@@ -73,6 +77,14 @@ class Typical:
             if spread := at_point if at_point > at_least else at_guess:
                 return power_of_two(spread / _TYPICAL_ENTRY)
         return 1.0
+
+
+def addends(expression: Any) -> Iterator[tuple[float, Any]]:
+    """Pairs (number, part) whose products add up to it. A part is a variable, data, or not linear."""
+    for weight, part in summands(expression):
+        for each in part.args if isinstance(part, LinearExpression) else (part,):
+            factor, rest = each.args if isinstance(each, MonomialTermExpression) else (1, each)
+            yield float(value(weight * factor)), rest
 
 
 def power_of_two(size: float) -> float:

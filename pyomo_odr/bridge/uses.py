@@ -23,6 +23,7 @@ from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.trees import as_maximum, find, holds, is_extreme, parts, shown, summands
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.guard import SolveWith_odr_admm, refuse_disjunct
+from pyomo_odr.components.rewritten import Rewritten
 from pyomo_odr.components.soc import SOCConstraintData
 from pyomo_odr.components.term import TermData
 from pyomo_odr.errors import InputError
@@ -70,14 +71,15 @@ class FirstStage:
         return by_term
 
 
-def first_stage(model: BlockData) -> FirstStage:
+def first_stage(model: BlockData, with_forms: bool = False) -> FirstStage:
+    """The rows of earlier rewrites count only `with_forms`."""
     declared: list[DeclaredData] = []
     rows: dict[int, Any] = {}
     for block in model.block_data_objects(active=True, descend_into=(Block, Disjunct)):
         if isinstance(block, DeclaredData):
             refuse_disjunct(block)
             declared.append(block)
-        else:
+        elif with_forms or not isinstance(block, Rewritten):
             own = block.component_data_objects((Constraint, Objective), active=True, descend_into=False)
             rows.update((id(row), row) for row in own)  # by id: a Reference repeats them
     terms = [block for block in declared if isinstance(block, TermData)]

@@ -95,8 +95,9 @@ class DeclaredData(BlockData):
                 )
         for holder, new in zip(holders, expressions, strict=False):
             if (block := rewritten(self)) is not None:
-                block._follow_substitution(holder, new)
-            holder.set_value(new)
+                block._substitute(holder, new)
+            else:
+                holder.set_value(new)
 
     @property
     def _constrains(self) -> bool:

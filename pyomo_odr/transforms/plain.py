@@ -16,6 +16,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_odr.bridge.emit import ConeShape, Listing, cone_row, emit, emit_definitions
 from pyomo_odr.bridge.reading import Reading, has_value, read_term, value_or_none
+from pyomo_odr.bridge.snapshot import noted
 from pyomo_odr.bridge.trees import parts, shown
 from pyomo_odr.bridge.typical import Typical, power_of_two
 from pyomo_odr.bridge.uses import Use, first_stage, name_every_use
@@ -161,7 +162,7 @@ def _bound_value(block: StandingForm, reading: Reading, point: Any) -> None:
     low, high = value_range(cones, reading.arrays, box[:, 0], box[:, 1], block.unit)
     if math.isfinite(high):
         block._variable.bounds = low / block.unit, high / block.unit
-        block._note += [(variable, "bounds", variable.bounds) for variable in reading.inputs]
+        block._note += [entry for variable in reading.inputs for entry in noted(variable, "bounds")]
 
 
 def _hide_sets(declared: list[DeclaredData]) -> None:

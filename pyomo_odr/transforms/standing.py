@@ -14,7 +14,7 @@ from pyomo.core.expr.numvalue import value
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.reading import Reading
 from pyomo_odr.bridge.sets import read_set
-from pyomo_odr.bridge.snapshot import Note, first_changed, note_of, numbers_of, same_numbers
+from pyomo_odr.bridge.snapshot import Note, first_changed, note_of, noted, numbers_of, same_numbers
 from pyomo_odr.bridge.stages import Stage, restore_second_stage, retire_second_stage, stages_around
 from pyomo_odr.bridge.uses import Use
 from pyomo_odr.components.base import DeclaredData
@@ -92,8 +92,10 @@ class StandingForm(Rewritten):
         holders = [holder for block in (term, *stage.robust) for holder in block._holders()]
         recourse = [variable for variable, _ in recourse_variables(term._recourse)]
         self._note = note_of([*holders, *(row.expr for row in stage.constraints)])
-        self._note += [(row, "expr", row.expr) for row in stage.constraints]
-        self._note += [(each, name, getattr(each, name)) for each in recourse for name in ("bounds", "fixed")]
+        for row in stage.constraints:
+            self._note += noted(row, "expr")
+        for variable in recourse:
+            self._note += noted(variable, "bounds", "fixed")
         key = ambiguity, term.parent_block()
         if key not in watched:
             watched[key] = ambiguity, numbers_of(read_set(ambiguity)), self
@@ -150,10 +152,13 @@ class StandingForm(Rewritten):
                 )
         return None
 
-    def _follow_substitution(self, holder: Any, expression: Any) -> None:
-        for at, (component, attribute, before) in enumerate(self._note):
-            if component is holder and before is holder.expr:
-                self._note[at] = holder, attribute, expression
+    def _substitute(self, holder: Any, expression: Any) -> None:
+        """Its entry in the note moves with it, unless that was out of date already."""
+        places = [at for at, entry in enumerate(self._note) if entry[0] is holder]
+        is_current = first_changed([self._note[at] for at in places]) is None
+        holder.set_value(expression)
+        for at in places if is_current else ():
+            self._note[at] = noted(holder, "expr")[0]
 
 
 def _new_in_second_stage(term: TermData) -> Any:

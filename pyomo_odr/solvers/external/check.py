@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo.core.base.var import VarData
-from pyomo.repn.standard_repn import generate_standard_repn
 
 from pyomo_odr.bridge.reading import has_value, value_or_none
-from pyomo_odr.bridge.trees import summands
+from pyomo_odr.bridge.typical import addends
 from pyomo_odr.components.soc import SOCConstraintData
 
 TOLERANCE = 1e-6  # by which a row may be missed: absolutely, and as a share of its terms' sizes too
@@ -44,15 +43,10 @@ class Row:
         ]
         if (missed := max(gaps, default=0.0)) <= allowance:
             return None
-        body = generate_standard_repn(self.body, quadratic=False)
-        pairs = zip(body.linear_coefs, body.linear_vars, strict=True)
-        size = sum(abs(weight * variable.value) for weight, variable in pairs)
-        if body.nonlinear_expr is not None:
-            size += sum(
-                abs(value_or_none(weight * part) or 0) for weight, part in summands(body.nonlinear_expr)
-            )
+        pairs = list(addends(self.body))
+        size = sum(abs(weight * (value_or_none(part) or 0)) for weight, part in pairs)
         # A row whose terms all vanish is measured by its least coefficient, which a big M is not.
-        size += min(map(abs, body.linear_coefs), default=1.0) / 10
+        size += min((abs(weight) for weight, _ in pairs if weight), default=1.0) / 10
         return beyond(f"Constraint '{self.name}'", missed, allowance + _allowed(size))
 
 

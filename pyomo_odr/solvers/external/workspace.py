@@ -11,12 +11,11 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.var import VarData
-from pyomo.repn.standard_repn import generate_standard_repn
 
 from pyomo_odr.bridge.reading import has_value, read_term, value_or_none
 from pyomo_odr.bridge.survey import check_model, survey
-from pyomo_odr.bridge.trees import parts
-from pyomo_odr.bridge.typical import Typical, power_of_two
+from pyomo_odr.bridge.trees import is_data, parts
+from pyomo_odr.bridge.typical import Typical, addends, power_of_two
 from pyomo_odr.bridge.uses import first_stage, name_every_use
 from pyomo_odr.components.recourse import recourse_variables
 from pyomo_odr.components.term import TermData
@@ -55,7 +54,7 @@ class Workspace:
         found = survey(self.model, with_sos=True)
         for term in found.terms:
             term.del_component("reformulation")  # an SDP form; the declared term is what is solved
-        first = first_stage(self.model)
+        first = first_stage(self.model, with_forms=True)
         self._uses, self._typical = first.uses(), Typical(first.rows)
         self.terms = self._needed_terms([term for term in found.terms if term in set(first.declared)])
         name_every_use(self._uses)
@@ -153,29 +152,22 @@ class Workspace:
 
     def _objective_factor(self) -> float:
         """It brings the largest of the objective's summands to about 10, unless that is moderate already."""
-        cost = generate_standard_repn(self._cost)
-        size = self._typical.size if self._first_size is None else lambda _: 0.0
-
-        def typical(variable: VarData) -> float:
-            return abs(variable.value) if has_value(variable) and variable.value else size(variable)
-
-        summands = [
-            weight * typical(x) for weight, x in zip(cost.linear_coefs, cost.linear_vars, strict=True)
-        ]
-        pairs = zip(cost.quadratic_coefs, cost.quadratic_vars, strict=True)
-        summands += [weight * typical(x) * typical(y) for weight, (x, y) in pairs]
-        summands += [
-            pyo.value(use.weight) * self._units[term]
-            for term, uses in self._uses.items()
-            for use in uses
-            if use.row.ctype is pyo.Objective
-        ]
-        if cost.nonlinear_expr is not None:
-            summands.append(value_or_none(cost.nonlinear_expr) or 0.0)
-        largest = max(map(abs, summands), default=0.0)
+        sizes = [abs(weight * self._size(part)) for weight, part in addends(self._cost)]
+        for term, uses in self._uses.items():
+            sizes += [
+                pyo.value(use.weight) * self._units[term] for use in uses if use.row.ctype is pyo.Objective
+            ]
+        largest = max(sizes, default=0.0)
         self._first_size = self._first_size or largest or 1.0
         largest = max(largest, 1e-6 * self._first_size) if largest else self._first_size
         return 1.0 if 1 <= largest <= 1e3 else power_of_two(10 / largest)
+
+    def _size(self, part: Any) -> float:
+        """Before the first solve, a variable that is 0 or unset counts at its typical size."""
+        if is_data(part):
+            return 0.0
+        unsolved = self._first_size is None and part.is_variable_type() and not part.fixed
+        return value_or_none(part) or (self._typical.size(part) if unsolved else 0.0)
 
     def values(self) -> list[float | None]:
         return [variable.value for variable in self.variables]
