@@ -22,6 +22,7 @@ def evaluate(term: TermData, options: Options | None = None) -> WorstCase:
         value, limit, distribution = outcome.lower, outcome.upper, outcome.terms[0].distribution
     else:
         value, distribution = worst_case(arrays, point, options)
+    assert distribution is not None
     return WorstCase(
         value=float(term._sign * value),
         weights=distribution.weights,

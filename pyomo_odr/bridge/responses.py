@@ -16,10 +16,16 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.evaluate import best_rule
 from pyomo_odr.bridge.losses import LossReader, ReadLoss
 from pyomo_odr.bridge.maxima import MaximaWalker, is_uncertain
-from pyomo_odr.bridge.stages import Stage, stages_around
+from pyomo_odr.bridge.sets import read_set
+from pyomo_odr.bridge.stages import Stage, owner_of, stages_around
 from pyomo_odr.bridge.symbols import Refusal, Symbols
 from pyomo_odr.bridge.trees import holds
+from pyomo_odr.components.robust import RobustConstraintData
 from pyomo_odr.components.term import TermData, implements
+from pyomo_odr.components.worst_case import WorstCase
+from pyomo_odr.core.largest import largest_loss
+from pyomo_odr.core.methods.table import new_run
+from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.data.labels import Labels
 from pyomo_odr.data.reader import Reader
 from pyomo_odr.data.samples import read_outcomes
@@ -61,6 +67,22 @@ def simulate(term: TermData, table: Any) -> Array:
             stacklevel=3,
         )
     return term._sign * costs + 0.0
+
+
+@implements("largest_violation")
+def largest_violation(constraint: TermData) -> WorstCase:
+    loss = _read_at_current_values(constraint)
+    ambiguity = read_set(loss.ambiguity)
+    largest = largest_loss(loss.arrays, ambiguity, NO_POINT, new_run(Options()))
+    return WorstCase(
+        value=largest.attained,
+        weights=np.ones(1),
+        atoms=largest.outcome[None],
+        labels=tuple(loss.ambiguity.xi),
+        mean=ambiguity.mean.copy(),
+        deviation=ambiguity.deviation.copy(),
+        limit=largest.limit,
+    )
 
 
 def response(
@@ -121,6 +143,11 @@ def _progress(name: str, total: int) -> Iterator[Callable[[int], object] | None]
 
 def _read_at_current_values(term: TermData) -> ReadLoss:
     with PauseGC():
+        if isinstance(term, RobustConstraintData) and (owner := owner_of(term)) is not None:
+            raise InputError(
+                f"{term._title} is part of the second stage of {owner._title}, whose recourse meets it "
+                f"wherever it can. Ask '{owner.name}' instead."
+            )
         stage = stages_around(term).of.get(term, Stage())
         walker = _DecidedWalker(_DecidedSymbols(term, stage))
         return LossReader(term, stage, Symbols(term), walker).read(as_loss=True)

@@ -147,6 +147,14 @@ def stages_around(term: TermData) -> Stages:
     return stages
 
 
+def owner_of(constraint: RobustConstraintData) -> TermData | None:
+    """The term whose recourse variables it holds, if any."""
+    blocks = constraint.model().block_data_objects(active=True, descend_into=Block)
+    stages = Stages(block for block in blocks if isinstance(block, TermData))
+    stages.take_robust([constraint])
+    return next((term for term, stage in stages.of.items() if constraint in stage.robust), None)
+
+
 def retire_second_stage(term: TermData) -> None:
     """Deactivate the term's second-stage constraints, once a rewrite stands for them. They stay its own."""
     stage = stages_around(term).of.get(term, Stage())

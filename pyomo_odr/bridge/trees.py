@@ -8,6 +8,8 @@ from typing import Any
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import native_types
 
+from pyomo_odr.components.guard import OpaqueNode
+
 EXTREMES = (nodes.MaxExpression, nodes.MinExpression, nodes.AbsExpression)
 
 
@@ -71,17 +73,24 @@ def summands(expression: Any) -> Iterator[tuple[Any, Any]]:
             stack += [(weight, argument) for argument in reversed(node.args)]
         elif isinstance(node, nodes.NegationExpression):
             stack.append((-weight, node.arg(0)))
-        elif isinstance(node, nodes.ProductExpression) and is_data(node.arg(0)):
+        elif isinstance(node, nodes.ProductExpression) and _is_weight(node.arg(0)):
             stack.append((weight * node.arg(0), node.arg(1)))
-        elif isinstance(node, nodes.ProductExpression) and is_data(node.arg(1)):
+        elif isinstance(node, nodes.ProductExpression) and _is_weight(node.arg(1)):
             stack.append((weight * node.arg(1), node.arg(0)))
-        elif isinstance(node, nodes.DivisionExpression) and is_data(node.arg(1)):
+        elif isinstance(node, nodes.DivisionExpression) and _is_weight(node.arg(1)):
             stack.append((weight / node.arg(1), node.arg(0)))
         elif node.is_named_expression_type() and node.arg(0) is not None and id(node) not in seen:
             seen.add(id(node))
             stack.append((weight, node.arg(0)))
         else:
             yield weight, node
+
+
+def _is_weight(node: Any) -> bool:
+    """Pyomo takes a named Expression for a possible variable, even if it holds only Params."""
+    if is_data(node) or not node.is_expression_type():
+        return is_data(node)
+    return not holds(node, lambda part: part.is_variable_type() or isinstance(part, OpaqueNode))
 
 
 def weighted_sum(pairs: list[tuple[Any, Any]]) -> Any:

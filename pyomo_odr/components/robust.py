@@ -5,10 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.expr.numvalue import value
 
 from pyomo_odr.components.base import Declared
 from pyomo_odr.components.relations import finite_sides, is_equality, rows_of
-from pyomo_odr.components.term import IndexedTerm, TermData
+from pyomo_odr.components.term import IndexedTerm, TermData, query
+from pyomo_odr.components.worst_case import WorstCase
+from pyomo_odr.errors import InputError
 
 
 class RobustConstraintData(TermData):
@@ -28,8 +31,22 @@ class RobustConstraintData(TermData):
         self._list(listed or [-1.0])  # with no finite side, it always holds
         self._equalities = tuple(equalities)
 
+    def worst_case(self) -> WorstCase:
+        """One outcome, and the largest violation there, at the variables' current values.
+
+        `upper` is infinite where that is not proven to be the worst: along an unbounded direction of the
+        support, or for a sum of maxima.
+        """
+        return query("largest_violation")(self)
+
+    def _state(self) -> str:
+        return f"Active={self.active}"
+
     def _violation(self) -> float:
-        return self.worst_case().value
+        try:
+            return self.worst_case().value
+        except InputError:  # as in a second stage, whose variables hold the response to the mean
+            return max(value(row) for row in self._listed.values())
 
     def _restate(self, scale: float, shift: Any) -> None:
         for row in self._listed.values():

@@ -32,6 +32,10 @@ def implements(method: str) -> Callable[[Query], Query]:
     return register
 
 
+def query(method: str) -> Callable[..., Any]:
+    return _QUERIES[method]
+
+
 class TermData(PlainPickle, DeclaredData):
     """A worst case, over one moment set, of the largest of some bi-affine expressions."""
 

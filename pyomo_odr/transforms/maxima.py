@@ -6,12 +6,13 @@ from typing import Any
 
 from pyomo.core.base import Block, Constraint, ConstraintList, Objective, VarList
 from pyomo.core.base.block import BlockData
-from pyomo.core.expr.numvalue import value
+from pyomo.core.expr.numvalue import is_constant, value
 from pyomo.core.expr.relational_expr import InequalityExpression
-from pyomo.core.expr.visitor import identify_mutable_parameters
 
-from pyomo_odr.bridge.trees import as_maximum, holds, is_extreme, summands, weighted_sum
+from pyomo_odr.bridge.stages import Stages
+from pyomo_odr.bridge.trees import as_maximum, holds, is_data, is_extreme, summands, weighted_sum
 from pyomo_odr.components.guard import Guard
+from pyomo_odr.components.term import TermData
 
 
 def lift_maxima(model: BlockData, block: BlockData) -> list[Any]:
@@ -24,9 +25,11 @@ def lift_maxima(model: BlockData, block: BlockData) -> list[Any]:
     for objective in list(model.component_data_objects(Objective, active=True, descend_into=Block)):
         if holds(objective.expr, is_extreme):
             objective.set_value(lifter.lifted(objective.expr, 1.0 if objective.is_minimizing() else -1.0))
-    for row in list(model.component_data_objects(Constraint, active=True, descend_into=Block)):
-        if isinstance(row, Guard) or not holds(row.expr, is_extreme):
-            continue
+    rows = model.component_data_objects(Constraint, active=True, descend_into=Block)
+    rows = [row for row in rows if not isinstance(row, Guard) and holds(row.expr, is_extreme)]
+    blocks = model.block_data_objects(active=True, descend_into=Block) if rows else ()
+    # In a second stage that was not rewritten, a maximum must follow the outcome, as a new Var would not.
+    for row in Stages(each for each in blocks if isinstance(each, TermData)).take_constraints(rows):
         low, body, high = row.to_bounded_expression()
         if (low is None) != (high is None):
             row.set_value((low, lifter.lifted(body, 1.0 if low is None else -1.0), high))
@@ -48,9 +51,11 @@ class _Lifter:
             if is_extreme(part):
                 sign, pieces = as_maximum(part)
                 if side * sign * value(weight) >= 0:
-                    if any(True for _ in identify_mutable_parameters(weight)):
+                    if not is_constant(weight):
                         self.weights.append(side * sign * weight)
                     weight, part = sign * weight, self._variable(part, sign, pieces)
+            elif _is_named(part) and holds(part, is_extreme):  # `summands` opens one only once
+                weight, part = 1, self.lifted(weight * part, side)
             pairs.append((weight, part))
         return weighted_sum(pairs)
 
@@ -67,3 +72,7 @@ class _Lifter:
     def write_rows(self) -> None:
         for variable, piece in self._pending:  # which grows as we go
             self.block.above_pieces.add(InequalityExpression((self.lifted(piece, 1.0), variable), False))
+
+
+def _is_named(part: Any) -> bool:
+    return not is_data(part) and part.is_named_expression_type()

@@ -23,6 +23,7 @@ from pyomo_odr.components.expectation import WorstCaseExpectation
 from pyomo_odr.components.guard import SolveWith_odr_admm
 from pyomo_odr.components.recourse import declared_recourse, recourse_variables
 from pyomo_odr.components.relations import is_equality
+from pyomo_odr.components.rewritten import rewritten
 from pyomo_odr.components.robust import RobustConstraint
 from pyomo_odr.components.term import is_numeric
 from pyomo_odr.data.labels import listed
@@ -258,6 +259,9 @@ class Rewrite:
 def undo(model: BlockData) -> None:
     """Restore the model to what it was before dro.from_nominal."""
     block = model.dro
+    for inner in list(block.block_data_objects(descend_into=Block)):
+        if (form := rewritten(inner)) is not None:
+            form.deactivate()  # which gives back what it stood for: the set, and the second stage
     for original in block._deactivated:
         original.activate()
     for variable, lower, upper in block._bounds:

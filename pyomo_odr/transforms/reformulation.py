@@ -90,6 +90,7 @@ class Reformulation(PlainPickle, ScalarBlock):
         return self._formed(term, read_alone(term)[0])
 
     def _formed(self, term: TermData, arrays: Term) -> Term:
+        _require_one_maximum(term, arrays, self.form)
         if not is_reduced(self.form):
             return replace(arrays, form=self.form)
         basis = self._subspace.leading(term, arrays)
@@ -129,11 +130,20 @@ class Reformulation(PlainPickle, ScalarBlock):
                 )
 
 
+def _require_one_maximum(term: TermData, arrays: Term, form: Form) -> None:
+    if not arrays.loss.complete:
+        raise InputError(
+            f"{form.value} rewrites one maximum of pieces, but {term._title} has a sum of maxima, recourse "
+            "or robust rows. Solve with odr_admm, use dro.socp, or leave the term out with targets=."
+        )
+
+
 def reformulation_of(
     term: TermData, form: Form, dimension: Any, directions: Any, declare: bool = True
 ) -> Reformulation:
     """Check the options and build the block, which is not yet part of the term."""
     arrays, reader = read_alone(term)
+    _require_one_maximum(term, arrays, form)
     arrays, subspace = replace(arrays, form=form), Subspace()
     if is_reduced(form):
         variables = reader.symbols.variables

@@ -69,6 +69,15 @@ def test_it_can_be_reversed(copy):
     assert snapshot(other) == before
 
 
+def test_it_can_be_reversed_after_a_rewrite_for_other_solvers():
+    m = stores()
+    make_robust(m)
+    pyo.TransformationFactory("dro.socp").apply_to(m)
+    FROM_NOMINAL.apply_to(m, reverse=True)
+    assert m.outlook.active
+    assert_encloses(solved(m), 800)
+
+
 def test_create_using_leaves_the_original_alone():
     m = stores()
     options = {"uncertain": m.demand, "moments": m.outlook, "recourse": (b.till for b in m.store.values())}

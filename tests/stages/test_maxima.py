@@ -12,6 +12,7 @@ from pyomo_odr.bridge.extract import extract
 from pyomo_odr.transforms.maxima import lift_maxima
 from tests.support import cases, oracle
 from tests.support.portfolio import FUELS, assert_encloses, least_cvar, shares, solved
+from tests.support.real_solvers import needs
 from tests.support.stages import assert_refused, scarf, shop
 
 
@@ -34,11 +35,13 @@ def plane():
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(bounds=(-10, 10)), pyo.Var(bounds=(-10, 10))
     m.weight = pyo.Param(mutable=True, initialize=2)
+    m.rate, m.gap = pyo.Expression(expr=m.weight / 2), pyo.Expression(expr=abs(m.x - 3))
     return m
 
 
 ORDINARY = [
     (lambda m: abs(m.x - 3) + m.weight * abs(m.x + 1), None, 4),
+    (lambda m: m.gap + m.rate * m.gap - m.x, None, -3),
     (lambda m: -m.x - 2 * m.y, lambda m: abs(m.x) + abs(m.y - 1) <= 2, -6),
     (lambda m: m.x + m.y, lambda m: odr.minimum(m.x, 2 * m.y) >= 3, 4.5),
     (lambda m: odr.maximum(abs(m.x - 1), -odr.minimum(m.x - 5, m.y)) / 2, None, 1),
@@ -56,7 +59,7 @@ def test_in_an_objective_or_a_constraint(objective, row, optimum, sense):
     assert pyo.value(m.objective) == pytest.approx(sense * optimum, rel=1e-4)
 
 
-@pytest.mark.parametrize("objective, row, optimum", ORDINARY[:4])
+@pytest.mark.parametrize("objective, row, optimum", ORDINARY[:-1])
 def test_lifted_for_a_linear_solver(objective, row, optimum):
     m = plane()
     m.objective = pyo.Objective(expr=objective(m))
@@ -65,6 +68,17 @@ def test_lifted_for_a_linear_solver(objective, row, optimum):
     lift_maxima(m, m.lifted)
     pyo.SolverFactory("highs").solve(m)
     assert pyo.value(m.objective) == pytest.approx(optimum)
+
+
+@pytest.mark.parametrize("name", ["dro.socp", "dro.nlp"])
+@needs("ipopt")
+def test_a_turnover_limit_after_a_rewrite(name):
+    m = least_cvar()
+    m.turnover = pyo.Constraint(expr=sum(abs(m.x[i] - 1 / 3) for i in FUELS) <= 0.2)
+    plain = pyo.TransformationFactory(name).create_using(m)
+    pyo.assert_optimal_termination(pyo.SolverFactory("ipopt").solve(plain))
+    assert_encloses(solved(m), pyo.value(plain.objective), slack=1e-5)
+    assert abs(shares(plain) - 1 / 3).sum() == pytest.approx(0.2, abs=1e-5)
 
 
 def test_a_turnover_limit_is_the_one_written_by_hand_and_has_its_dual():

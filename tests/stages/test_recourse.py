@@ -10,6 +10,7 @@ from pyomo.common.collections import ComponentMap
 
 import pyomo_odr as odr
 from pyomo_odr.bridge import responses
+from pyomo_odr.transforms.maxima import lift_maxima
 from tests.support.portfolio import assert_encloses, solved
 from tests.support.stages import assert_refused, buy_later, scarf, shop
 
@@ -50,6 +51,9 @@ def test_a_block_with_an_equality_a_free_variable_and_a_maximum():
     m.objective = pyo.Objective(expr=m.profit.expr, sense=pyo.maximize)
     assert_encloses(solved(m), -140)
     assert net.value == pytest.approx(m.x.value - 100)
+    m.lifted = pyo.Block()
+    lift_maxima(m, m.lifted)
+    assert not m.lifted.component_map()
 
 
 def test_a_cvar_with_recourse():
@@ -133,6 +137,21 @@ def test_a_variable_follows_only_what_it_sees(sees, optimum, costs):
     assert sum(buy.value for buy in m.buy.values()) == pytest.approx(optimum, rel=1e-3)
     for model in m, pickle.loads(pickle.dumps(m)):
         assert model.cost.simulate([[1, 2], [9, 8]]) == pytest.approx(costs, abs=0.01)
+
+
+def test_a_rule_is_chosen_again_when_the_first_stage_changes():
+    m = two_periods(lambda xi: [[], ["may"]])
+    m.start = pyo.Var(initialize=0, bounds=(0, 0))
+    m.may.set_value(m.start + m.buy["may"] >= m.demand.xi["may"])
+    m.june.violations[0].set_value(m.june.violations[0].expr - m.start)
+    assert m.cost.simulate([[1, 2]]) == pytest.approx([11], abs=0.01)  # before any solve
+    m.start.set_value(4, skip_validation=True)
+    assert m.cost.simulate([[1, 2]]) == pytest.approx([7], abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["dro.compact_sdp", "dro.odr_upper"])
+def test_the_papers_transformations_refuse_a_second_stage(name):
+    assert_refused(buy_later(), "'cost'.*odr_admm", pyo.TransformationFactory(name).apply_to)
 
 
 def test_the_worst_case_is_attained_and_bounded():
@@ -259,6 +278,24 @@ def test_robust_rows_hold_on_the_whole_support():
     m.set.support.add(xi[0] + xi[1] <= 4)
     m.both = odr.RobustConstraint(expr=[abs(xi[0] - 1) + abs(xi[1] - 2) <= m.x[0], (None, xi[1], m.x[1])])
     assert_encloses(solved(m), 4 + 4)
+
+
+def test_the_largest_violation_of_a_robust_constraint():
+    m, xi = robust_box()
+    m.set.support.add(xi[0] + xi[1] <= 4)
+    m.x.set_values({0: 1, 1: 2.5})
+    m.plain = odr.RobustConstraint(expr=[xi[0] - 1 <= m.x[0], xi[1] <= m.x[1]])
+    m.sum = odr.RobustConstraint(expr=abs(xi[0] - 1) + abs(xi[1] - 2) <= m.x[0])
+    for constraint, value, upper, outcome in (m.plain, 1.5, 1.5, [0, 4]), (m.sum, 3, np.inf, [3, 0]):
+        worst = constraint.worst_case()
+        assert [worst.value, worst.upper, *worst.atoms[0]] == pytest.approx(
+            [value, upper, *outcome], abs=1e-5
+        )
+    m.set.support.clear()
+    m.set.update(bounds=(0, None))
+    assert m.plain.worst_case().value > 100 and m.plain.worst_case().upper == np.inf
+    staged = two_periods(lambda xi: [xi, xi])
+    assert_refused(staged, "part of the second stage of.*'cost'", lambda m: m.june.simulate([[1, 2]]))
 
 
 def test_a_robust_row_holds_only_in_the_range_of_the_covariance():
