@@ -27,6 +27,7 @@ from pyomo.core.base.expression import Expression, ExpressionData
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_odr.components import dispatch_tables
@@ -93,11 +94,22 @@ class DeclaredData(BlockData):
                     f"{self._title}: '{old.name}' is random, and cannot be scaled or replaced. Give it no "
                     "scaling factor, or the factor 1."
                 )
-        for holder, new in zip(holders, expressions, strict=False):
+        places = [(holder.parent_component().local_name, holder.index()) for holder in holders]
+        self._renew_holders()
+        for holder, (name, index), new in zip(holders, places, expressions, strict=False):
             if (block := rewritten(self)) is not None:
-                block._substitute(holder, new)
+                block._substitute(holder, self.component(name)[index], new)
             else:
-                holder.set_value(new)
+                self.component(name)[index].set_value(new)
+
+    def _renew_holders(self) -> None:
+        """A row that holds one of them may yet get the same substitution, so the old ones must not change."""
+        for name, old in list(self.component_map(Expression).items()):
+            values = {index: holder.expr for index, holder in old.items()}
+            if name != "expr" and any(map(is_potentially_variable, values.values())):
+                self.del_component(old)
+                indexes = [list(values)] if old.is_indexed() else []
+                self.add_component(name, Expression(*indexes, initialize=values))
 
     @property
     def _constrains(self) -> bool:

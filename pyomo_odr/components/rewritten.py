@@ -60,9 +60,9 @@ class Rewritten(ScalarBlock):
             owner.expr.set_value(self._stand_in[0] if stands else SolveWith_odr_admm(owner))
             owner.expr.__class__ = IdleValue if stands and self._idle else ScalarExpression
 
-    def _substitute(self, holder: Any, expression: Any) -> None:
-        """A Pyomo transformation puts new variables in an Expression of the owner, as in these rows."""
-        holder.set_value(expression)
+    def _substitute(self, holder: Any, successor: Any, expression: Any) -> None:
+        """A Pyomo transformation replaces an Expression of the owner, and its variables as in these rows."""
+        successor.set_value(expression)
 
 
 def rewritten(block: BlockData) -> Rewritten | None:

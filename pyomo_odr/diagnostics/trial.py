@@ -14,6 +14,7 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
 from pyomo_odr.components.ambiguity_set import AmbiguitySetData
+from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.guard import Guard
 from pyomo_odr.core.outcome import Ending
 from pyomo_odr.errors import InputError
@@ -61,9 +62,9 @@ class Trial:
         self.sets: list[Any] = []
         self.requirements: list[Requirement] = []
         self._variables = ComponentMap()  # of the objective, each constraint and each guard
-        for row in list(self.model.component_data_objects(Constraint, active=True)):
-            if isinstance(row, Guard) and row.parent_block().component("reformulation") is not None:
-                row.parent_block().reformulation.deactivate()  # the question is about the declared model
+        for block in list(self.model.block_data_objects(active=True, descend_into=Block)):
+            if isinstance(block, DeclaredData) and block.component("reformulation") is not None:
+                block.reformulation.deactivate()  # the question is about the declared model
         for row in self.model.component_data_objects((Constraint, Objective), active=True):
             self._read(row)
         self.variables = self.variables_beside([])

@@ -142,7 +142,7 @@ class PlainRewrite:
         if size < 1e-9:  # at the apex, or with no room at all
             size = 1.0
         unit = power_of_two(size / 8)
-        block.entry = Var(range(len(sides)), initialize=lambda _, at: starts[at] / unit)
+        block.entry = Var(range(len(sides)), initialize={at: start / unit for at, start in enumerate(starts)})
         block.entries = ConstraintList()
         for entry, side in zip(block.entry.values(), sides, strict=True):
             block.entries.add(entry == side / unit)

@@ -152,13 +152,13 @@ class StandingForm(Rewritten):
                 )
         return None
 
-    def _substitute(self, holder: Any, expression: Any) -> None:
+    def _substitute(self, holder: Any, successor: Any, expression: Any) -> None:
         """Its entry in the note moves with it, unless that was out of date already."""
         places = [at for at, entry in enumerate(self._note) if entry[0] is holder]
         is_current = first_changed([self._note[at] for at in places]) is None
-        holder.set_value(expression)
+        successor.set_value(expression)
         for at in places if is_current else ():
-            self._note[at] = noted(holder, "expr")[0]
+            self._note[at] = noted(successor, "expr")[0]
 
 
 def _new_in_second_stage(term: TermData) -> Any:

@@ -149,6 +149,22 @@ def test_a_scaled_model_has_the_same_solution(rename, sign):
         pyo.SolverFactory("highs").solve(scaled)
 
 
+@pytest.mark.parametrize("rewrite", [False, True])
+def test_a_row_that_holds_one_of_our_expressions_is_scaled_once(rewrite):
+    model = fuel_mix()
+    model.y = pyo.Var()
+    model.cone = odr.SOCConstraint(vector=model.x, bound=model.y)
+    model.later = pyo.Block()
+    model.later.row = pyo.Constraint(expr=model.cone.vector[0] >= 0.6)
+    model.objective = pyo.Objective(expr=model.y)
+    if rewrite:
+        transform("dro.socp").apply_to(model)
+    model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    model.scaling_factor[model.x] = 10
+    transform("core.scale_model").apply_to(model)
+    assert solved(model).problem.upper_bound == pytest.approx(np.linalg.norm([0.6, 0.2, 0.2]), rel=1e-4)
+
+
 def test_a_random_entry_cannot_be_scaled():
     model = least_cvar()
     model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)

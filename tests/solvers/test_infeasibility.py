@@ -92,6 +92,12 @@ def test_a_risk_limit_is_named_as_the_model_is_declared():
     assert sorted(found.constraints) == ["budget", "limit"] and found.feasible_at_mean
 
 
+def test_a_model_is_explained_as_declared_after_dro_socp():
+    found = odr.explain_infeasibility(pyo.TransformationFactory("dro.socp").create_using(stock(150)))
+    assert found.constraints == ["service", "order.ub"] and found.feasible_at_mean
+    assert found.shortfalls["service"].highest_probability == pytest.approx(25 / 29, abs=1e-5)
+
+
 def test_integers_that_fractions_would_resolve():
     model = pyo.ConcreteModel()
     model.n = pyo.Var(range(3), within=pyo.Binary)
