@@ -16,8 +16,8 @@ from pyomo_odr.bridge.symbols import COMBINATIONS, Symbols
 from pyomo_odr.bridge.terms import TermReader
 from pyomo_odr.bridge.walker import Polynomial, Walker
 from pyomo_odr.components.term import TermData
-from pyomo_odr.core.affine import Indices
-from pyomo_odr.core.batch import TWO_PIECES, Batch, batch_of, has_closed_form
+from pyomo_odr.core.affine import Indices, Mask
+from pyomo_odr.core.batch import Batch, batch_of, has_closed_form
 from pyomo_odr.core.certify.lagrangian import WELL_CONDITIONED
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.term import AmbiguitySet
@@ -90,14 +90,10 @@ class _CombiningWalker(Walker):
 
 def _read(reader: TermReader, listed: list[tuple[TermData, list[Any]]]) -> tuple[Batch | None, Members]:
     symbols, walker = reader.symbols, _CombiningWalker(reader.symbols)
-    terms, tails = [], []
-    pieces: list[Any] = []
-    for term, own in listed:
-        tail = term._tail()
-        if len(own) == 1 or (len(own) == 2 and tail is None):
-            terms.append(term)
-            tails.append(TWO_PIECES if len(own) == 2 else tail or 1.0)
-            pieces += own if len(own) == 2 else (0.0, own[0])
+    listed = [(term, own) for term, own in listed if len(own) in (1, 2)]
+    terms, two = [term for term, _ in listed], np.array([len(own) == 2 for _, own in listed])
+    tails = np.array([term._tail() or 1.0 for term in terms])
+    pieces = [piece for _, own in listed for piece in (0.0, *own)[-2:]]
     if len(terms) < FEWEST:
         return None, {}
     found = bi_affine(walker.expand(pieces, str))
@@ -110,7 +106,7 @@ def _read(reader: TermReader, listed: list[tuple[TermData, list[Any]]]) -> tuple
         random.low > COMBINATIONS, -1 - random.low, symbols.entries + COMBINATIONS - random.low
     )
     sets = [reader.ambiguity_of(declared) for declared in symbols.sets]
-    kept, set_of = _regular(random, direction, directions, sets, np.array(tails))
+    kept, set_of = _regular(random, direction, directions, sets, tails, two)
     if kept.sum() < FEWEST:
         return None, {}
 
@@ -128,7 +124,8 @@ def _read(reader: TermReader, listed: list[tuple[TermData, list[Any]]]) -> tuple
         moments,
         set_of,
         np.array([symbols.terms[term] for term in chosen]),
-        np.array(tails)[kept],
+        tails[kept],
+        two[kept],
         affine(piece[steady.row], steady.high, steady.value, (2 * len(chosen), symbols.width)),
         keys // directions.shape[0],
         affine(row, random.high, random.value, (len(keys), symbols.width)),
@@ -139,8 +136,13 @@ def _read(reader: TermReader, listed: list[tuple[TermData, list[Any]]]) -> tuple
 
 
 def _regular(
-    random: Monomials, direction: Indices, directions: sp.csr_array, sets: list[AmbiguitySet], tails: Array
-) -> tuple[Any, Indices]:
+    random: Monomials,
+    direction: Indices,
+    directions: sp.csr_array,
+    sets: list[AmbiguitySet],
+    tails: Array,
+    two: Mask,
+) -> tuple[Mask, Indices]:
     """Which terms use one set alone, have a closed form on it, and are small; and the set of each."""
     owner, count = random.row // 2, len(tails)
     set_of_entry = np.repeat(np.arange(len(sets)), [each.size for each in sets])[directions.indices]
@@ -152,7 +154,12 @@ def _regular(
     np.minimum.at(first, owner, ends[0])
     np.maximum.at(last, owner, ends[1])
     suitable = np.array([[_suits(each, pieces) for pieces in (1, 2)] for each in sets])
-    kept = (last <= first) & suitable[last, (tails == TWO_PIECES).astype(int)]
+    kept = (last <= first) & suitable[last, two.astype(int)]
+    ranges = two & (tails < 1)
+    if ranges.any():  # their slopes must be opposite, and their set have no support
+        plain = np.array([each.moments is not None and not len(each.moments.support) for each in sets])
+        kept &= ~ranges | plain[last]
+        kept[replace(random, row=owner)[ranges[owner]].merged().row] = False
     if np.bincount(owner).max(initial=0) > _MOST_DIRECTIONS:
         moving = np.unique((owner * directions.shape[0] + direction)[random.high > 0]) // directions.shape[0]
         kept &= np.bincount(moving, minlength=count) <= _MOST_DIRECTIONS

@@ -7,6 +7,11 @@ On a moment set that is so for the CVaR of one loss, for one piece, and for two 
 For a CVaR, level is the loss at the mean, gap is 0 and w is the loss's slope; one piece is a CVaR with a
 tail of 1. For two pieces, level ± gap are their values at the mean, and w is the difference of their slopes.
 The worst case has two atoms. With a support the formula is safe, and exact once its rows have multipliers.
+
+The CVaR of two losses with opposite slopes, which is a chance constraint on a range, is nearly the same if
+γ₁ = 0 and there is no support. With root = √ε, it is the least over π of
+
+    level + |π| + ‖(gap − π, κ·Lᵀw)‖/root
 """
 
 from __future__ import annotations
@@ -20,11 +25,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Indices, rescaled
+from pyomo_odr.core.affine import Affine, Indices, Mask, rescaled
 from pyomo_odr.core.covariance_linalg import row_deviations
 from pyomo_odr.core.sets.moments.data import Moments, Support
-
-TWO_PIECES = 0.0  # in place of a tail
 
 
 def has_closed_form(moments: Moments, pieces: int, has_tail: bool) -> bool:
@@ -34,12 +37,11 @@ def has_closed_form(moments: Moments, pieces: int, has_tail: bool) -> bool:
     return pieces == 2 and not has_tail and not moments.gamma1
 
 
-def safety_factors(gamma1: Any, gamma2: Any, tails: Array) -> tuple[Array, Array]:
+def safety_factors(gamma1: Any, gamma2: Any, tail: Any, paired: Any = False) -> tuple[Array, Array]:
     """κ, and how far the worst case's mean moves, both in standard deviations."""
-    tail = np.where(tails == TWO_PIECES, 1.0, tails)
     drift = np.sqrt(np.minimum(gamma1, tail * gamma2))
     kappa = drift + np.sqrt((1 - tail) / tail * np.maximum(gamma2 - drift**2, 0))
-    return np.where(tails == TWO_PIECES, np.sqrt(gamma2) / 2, kappa), drift
+    return np.where(paired, np.sqrt(gamma2 / tail) / 2, kappa), drift
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,8 @@ class Batch:
 
     entries: Entries
     columns: Indices
-    tails: Array
+    tails: Array  # 1 for an expectation
+    paired: Mask  # whether the loss has two pieces
     kappa: Array
     level: Affine
     gap: Affine
@@ -98,6 +101,7 @@ class Batch:
             self.entries,
             self.columns[members],
             self.tails[members],
+            self.paired[members],
             self.kappa[members],
             self.level[members],
             self.gap[members],
@@ -136,7 +140,11 @@ class Batch:
     def upper_values(self, point: Array, witness: Multipliers | None = None) -> Array:
         """True whatever the witness is. Without one, the support is ignored."""
         spreads = self.kappa * self.entries.deviations(self.slopes_at(point))
-        values = self.level(point) + np.hypot(self.gap(point), spreads)
+        gaps, root = np.abs(self.gap(point)), np.sqrt(self.tails)
+        norms = np.hypot(gaps / root, spreads)
+        values = self.level(point) + np.where(
+            gaps > self.tails * norms, gaps + np.sqrt(1 - self.tails) * spreads, norms
+        )
         if witness is not None and len(witness.term):
             members, term = np.unique(witness.term, return_inverse=True)
             wider = np.concatenate([point, np.maximum(witness.values, 0).ravel()])
@@ -150,13 +158,13 @@ class Batch:
             return self
         size, count, support = self.level.matrix.shape[1], len(term), self.entries.support
         wide, tail = self.mapped(lambda rows: rows.widened(size + 2 * count)), self.tails[term]
-        two, slack = tail == TWO_PIECES, support.slack[row, None]
+        two, slack = self.paired[term], support.slack[row, None]
 
         def on_multipliers(values: Array, rows: Indices, height: int) -> sp.csr_array:
             places = np.repeat(rows, 2), size + np.arange(2 * count)
             return sp.csr_array((values.ravel(), places), (height, size + 2 * count))
 
-        odds = np.column_stack([1 / np.where(two, 1.0, tail) - 1, np.ones(count)])
+        odds = np.column_stack([1 / tail - 1, np.ones(count)])
         level = on_multipliers(slack * np.where(two[:, None], 0.5, odds), term, len(self))
         gap = on_multipliers(slack * np.outer(two, [-0.5, 0.5]), term, len(self))
         net = Affine(on_multipliers(np.tile([1.0, -1.0], count), np.arange(count), count), np.zeros(count))
@@ -204,13 +212,14 @@ def batch_of(
     set_of: Indices,
     columns: Indices,
     tails: Array,
+    two: Mask,
     levels: Affine,
     piece: Indices,
     slopes: Affine,
     directions: sp.csr_array,
 ) -> Batch:
-    """Term i has the pieces 2i and 2i + 1 of `levels`, or the second alone. Each slope belongs to a piece."""
-    mean, two = np.concatenate([each.mean for each in sets]), tails == TWO_PIECES
+    """Term i has the pieces 2i and 2i + 1 of `levels`, or the second alone unless `two[i]`."""
+    mean = np.concatenate([each.mean for each in sets])
     layout = directions @ mean, piece, np.arange(len(piece) + 1)
     at_mean = sp.csc_array(layout, (len(levels), len(piece))).tocsr()
     nominal = Affine(levels.matrix + at_mean @ slopes.matrix, levels.constant + at_mean @ slopes.constant)
@@ -225,7 +234,8 @@ def batch_of(
         Entries.of(sets),
         columns,
         tails,
-        safety_factors(gammas[0], gammas[1], tails)[0],
+        two,
+        safety_factors(gammas[0], gammas[1], tails, two)[0],
         combined(0.5 * two, 1 - 0.5 * two),
         combined(-0.5 * two, 0.5 * two),
         piece // 2,

@@ -261,3 +261,35 @@ def test_a_deactivated_set_is_refused():
     model.demand.deactivate()
     with pytest.raises(odr.ODRError, match="deactivated"):
         pyo.SolverFactory("odr_admm").solve(model)
+
+
+@pytest.mark.parametrize("count", [12, 90])
+def test_ranges_against_the_full_sdp(count):
+    """A two-sided chance constraint holds jointly. Rows whose slopes are not opposite are no members."""
+    rng = np.random.default_rng(count)
+    factor, data = np.array([[1.0, 0], [0.5, 0.8]]), rng.normal(size=(count, 3, 3)) * [1, 1, 0.1]
+    low, high = -rng.uniform(2, 6, count), rng.uniform(2, 6, count)
+    m = pyo.ConcreteModel()
+    m.x, m.set = pyo.Var(range(2)), odr.MomentSet(mean=[0, 0], covariance=factor @ factor.T)
+    bodies = [np.array([*m.set.xi.values(), 1]) @ row @ np.array([*m.x.values(), 1]) for row in data]
+    m.band = odr.ChanceConstraint(
+        range(count), rule=lambda _, k: (low[k], bodies[k], high[k]), probability=0.9
+    )
+    m.joint = odr.ChanceConstraint(expr=[m.set.xi[0] <= 50, m.set.xi[1] <= 50 + m.x[0]])
+    m.cost = pyo.Objective(expr=m.x[0] + 2 * m.x[1])
+    results = solve(m, count, rel_gap=1e-6)
+
+    x, constraints, values = cp.Variable(2), [], [band.worst_case().value for band in m.band.values()]
+    tightest = np.argsort(values)[-12:]
+    for k in tightest:
+        body, threshold = data[k] @ cp.hstack([x, 1]), cp.Variable()
+        levels = [
+            threshold,
+            *(threshold + 10 * (loss - threshold) for loss in (body[2] - high[k], low[k] - body[2])),
+        ]
+        value, rows = full_sdp(
+            levels, [np.zeros(2), 10 * body[:2], -10 * body[:2]], factor, np.zeros((1, 2)), np.ones(1)
+        )
+        constraints += [*rows, value <= 0]
+    assert_optimum(results, cp.Problem(cp.Minimize(x[0] + 2 * x[1]), constraints).solve("CLARABEL"))
+    assert max(values) == pytest.approx(0, abs=1e-6)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, entries_of, rescaled
-from pyomo_odr.core.batch import TWO_PIECES, Batch, Multipliers
+from pyomo_odr.core.batch import Batch, Multipliers
 from pyomo_odr.core.builder import Builder, Cone
 
 _AT_ONCE = 4_000_000  # entries of a dense intermediate
@@ -40,8 +40,9 @@ class ConeForm:
 
         starts = np.searchsorted(self.root_owner, np.arange(count + 1))
         lengths = np.diff(starts)
-        self._gapped = gapped = np.flatnonzero((batch.tails == TWO_PIECES) | (lengths == 0))
+        self._gapped = gapped = np.flatnonzero(batch.paired | (lengths == 0))
         self._like, self._ratio, self._twin, self._sign = _repeats(vector, starts, gapped)
+        gap = batch.gap.scaled(batch.tails**-0.5)
         norms = np.empty(count, np.intp)
         self._heads, self._gaps = np.empty(count, np.intp), np.full(count, -1)
         self._rows = np.full(len(vector), -1)
@@ -52,7 +53,7 @@ class ConeForm:
             constant = np.hstack(
                 [
                     np.zeros((len(members), 1)),
-                    batch.gap.constant[members, None][:, :has_gap],
+                    gap.constant[members, None][:, :has_gap],
                     vector.constant[own],
                 ]
             )
@@ -64,10 +65,14 @@ class ConeForm:
                 self._gaps[members] = rows[:, 1]
         written = np.flatnonzero(self._rows >= 0)
         builder.add(self._rows[written], vector.matrix[written], arguments)
-        builder.add(self._gaps[gapped], batch.gap.matrix[gapped], inputs)
+        builder.add(self._gaps[gapped], gap.matrix[gapped], inputs)
         self._totals = builder.constrain(Cone.NONNEGATIVE, batch.level.scaled(-1.0), inputs)
         builder.put(self._totals, columns[batch.columns])
         builder.put(self._totals, norms[self._like], -self._ratio)
+        ranges = np.flatnonzero(batch.paired & (batch.tails < 1))
+        parts = builder.nonnegative(len(ranges), 2)  # of π, above and below 0
+        builder.put(self._gaps[ranges, None], parts, np.outer(batch.tails[ranges] ** -0.5, [-1.0, 1.0]))
+        builder.put(self._totals[ranges, None], parts, -1.0)
 
     def witness(self, x: Array) -> Multipliers:
         return Multipliers(*self._pairs, np.maximum(x[self._multipliers], 0))
@@ -78,6 +83,8 @@ class ConeForm:
         tilt = np.zeros(len(heads))
         tilt[self._gapped] = -self.builder.dual(dual, self._gaps[self._gapped]) / heads[self._gapped]
         along = -self._sign * self.builder.dual(dual, self._rows[self._twin]) / heads[self.root_owner]
+        limit = np.sqrt(self.batch.tails)
+        tilt = np.clip(tilt, -limit, limit)
         # The multipliers of a term that does not bind are noise.
         priced = prices > 1e-7 * prices.max(initial=0)
         return WorstCases(self, tilt, along, priced)
@@ -132,7 +139,7 @@ class WorstCases:
         batch, (tilt, _, lines) = self.form.batch, self._normalised
         found = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
         if lines is not None:
-            support, factor, two = batch.entries.support, batch.entries.factor, batch.tails == TWO_PIECES
+            support, factor, two = batch.entries.support, batch.entries.factor, batch.paired
             forward = batch.kappa / np.where(two, np.maximum(1 + tilt, 1e-300) / 2, 1.0)
             odds = batch.tails / np.maximum(1 - batch.tails, 1e-300)
             back = batch.kappa * np.where(two, 2 / np.maximum(1 - tilt, 1e-300), odds)
@@ -156,7 +163,7 @@ class WorstCases:
         overshoot = np.ones(len(batch))
         np.maximum.at(overshoot, self.overshoots[0], self.overshoots[2])
         exposure = batch.by_owner(form.root.T @ (along * (batch.kappa / overshoot)[form.root_owner]))
-        tilted = batch.gap.scaled(tilt)
+        tilted = batch.gap.scaled(tilt / np.sqrt(batch.tails))
         matrix = batch.level.matrix + tilted.matrix + exposure @ batch.slopes.matrix
         constant = batch.level.constant + tilted.constant + exposure @ batch.slopes.constant
         order = np.argsort(whole.columns)

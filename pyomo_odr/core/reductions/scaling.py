@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of, rescaled
-from pyomo_odr.core.batch import TWO_PIECES, Batch
+from pyomo_odr.core.batch import Batch
 from pyomo_odr.core.outcome import Duals, Outcome
 from pyomo_odr.core.problem import Problem, Term
 from pyomo_odr.core.reductions.chain import Reduction
@@ -194,7 +194,7 @@ def _batch_rows(batch: Batch) -> Affine:
     """The same for each term of a batch."""
     adding, spread = batch.by_owner(np.ones(len(batch.owner))), batch.spread
     matrix = abs(batch.level.matrix) + abs(batch.gap.matrix) + adding @ abs(spread.matrix)
-    level = np.where(batch.tails == TWO_PIECES, 2 * batch.gap.constant, batch.level.constant)
+    level = np.where(batch.paired & (batch.tails == 1), 2 * batch.gap.constant, batch.level.constant)
     constant = np.maximum(np.abs(level), np.sqrt(adding @ spread.constant**2))
     return Affine(matrix, constant).plus_column(batch.columns, 1.0)
 

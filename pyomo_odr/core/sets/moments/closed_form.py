@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices
-from pyomo_odr.core.batch import TWO_PIECES, batch_of, has_closed_form, safety_factors
+from pyomo_odr.core.batch import batch_of, has_closed_form, safety_factors
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.forms.cones import ConeForm
 from pyomo_odr.core.sets.moments.data import Adversary
@@ -25,11 +25,9 @@ def has_cone_form(term: Term) -> bool:
 
 def two_atoms(term: Term, tilt: float, direction: Array) -> Adversary:
     """The worst case along a whitened direction; (tilt, direction) lies in the unit ball."""
-    tail = _tail_of(term)
-    kappa, drift = (
-        float(each) for each in safety_factors(term.moments.gamma1, term.moments.gamma2, np.array(tail))
-    )
-    if tail == TWO_PIECES:
+    tail, paired = term.tail or 1.0, len(term.loss.levels) == 2
+    kappa, drift = map(float, safety_factors(term.moments.gamma1, term.moments.gamma2, tail, paired))
+    if paired:
         return Adversary(np.array([1 - tilt, 1 + tilt]) / 2, np.outer(direction, [-kappa, kappa]))
     weights, shifts = np.array([1 - tail, tail]), np.outer(direction, [drift - tail * kappa, tail * kappa])
     return Adversary(weights[-term.pieces :], shifts[:, -term.pieces :])
@@ -47,7 +45,8 @@ class OneCone(Written):
             [term.moments],
             np.zeros(1, np.intp),
             np.array([term.column]),
-            np.array([_tail_of(term)]),
+            np.array([term.tail or 1.0]),
+            np.array([not missing]),
             loss.levels.padded(missing),
             used // size + missing,
             loss.slopes[used],
@@ -63,7 +62,3 @@ class OneCone(Written):
     def adversary(self, x: Array, dual: Array) -> Adversary:
         tilt, direction = self.form.worst_cases(dual).line()
         return two_atoms(self.term, float(tilt[0]), direction)
-
-
-def _tail_of(term: Term) -> float:
-    return TWO_PIECES if len(term.loss.levels) == 2 else term.tail or 1.0

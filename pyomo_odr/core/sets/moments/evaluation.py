@@ -124,7 +124,7 @@ def _in_closed_form(
         value, tilt, share = levels.mean() + norm, gap / (norm or 1.0), radius / (norm or 1.0)
     else:
         weight, share = tail or 1.0, 1.0
-        kappa, drift = safety_factors(moments.gamma1, moments.gamma2, np.array(weight))
+        kappa, drift = safety_factors(moments.gamma1, moments.gamma2, weight)
         loss = term.standardised[0](point)[0] + weight * multipliers[-1] @ moments.support.slack
         value = loss + (1 - weight) * multipliers[0] @ moments.support.slack + kappa * weight * spread
         if tail is not None:  # halfway between the two atoms' losses
