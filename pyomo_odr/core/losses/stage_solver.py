@@ -140,7 +140,11 @@ class _WarmProgram:
             highs.changeColsCost(len(cost), self._columns, cost / self._unit)
         self._set_bounds(needs[self.height :])
         own = needs[: self.height]
-        highs.changeRowsBounds(self.height, self._rows, own, own + self._ceiling)
+        if hasattr(highs, "changeRowsBounds"):
+            highs.changeRowsBounds(self.height, self._rows, own, own + self._ceiling)
+        else:  # highspy 1.8 takes one row at a time
+            for row, (low, high) in enumerate(zip(own.tolist(), (own + self._ceiling).tolist(), strict=True)):
+                highs.changeRowBounds(row, low, high)
         status = self._run()
         if status == "kInfeasible":
             highs.setOptionValue("primal_feasibility_tolerance", _SHORTFALL)
