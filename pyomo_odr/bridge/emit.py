@@ -23,13 +23,14 @@ from pyomo_odr.components.soc import SOCConstraint
 from pyomo_odr.core.affine import Indices, rescaled
 from pyomo_odr.core.forms.smooth import Products
 
-# A smooth cone divides by its bound. This keeps that positive, though Ipopt relaxes bounds by 1e-8.
-LEAST_BOUND = 1e-6
+# Added to the bound that a smooth cone divides by, which Ipopt may take to -1e-8.
+# The cone gets wider by half of it, which is less than a solver's tolerance.
+OFFSET = 1e-7
 
 
 class ConeShape(enum.Enum):
     QUADRATIC = "Σy² ≤ t² with t ≥ 0, which Gurobi, CPLEX and SCIP know to be convex"
-    SMOOTH = "Σy²/t ≤ t with t > 0, which is a convex function with a sparse Hessian"
+    SMOOTH = "Σy²/t ≤ t with t ≥ 0, which is a convex function with a sparse Hessian"
     COMPONENT = "SOCConstraint and PSDConstraint"
 
 
@@ -79,14 +80,12 @@ def emit_definitions(block: BlockData, reading: Reading) -> None:
 
 
 def cone_row(bound: VarData, vector: Sequence[tuple[float, VarData]], shape: ConeShape) -> Any:
-    """The inequality ‖(weight·variable, …)‖ ≤ bound. The bound gets the lower limit that the shape needs."""
-    least = LEAST_BOUND if shape is ConeShape.SMOOTH else 0.0
-    bound.setlb(max(least, bound.lb or 0.0))
-    if bound.value is not None and bound.value < least:
-        bound.set_value(least)
+    """The inequality ‖(weight·variable, …)‖ ≤ bound. The bound is made nonnegative."""
+    bound.setlb(0.0)
+    if bound.value is not None and bound.value < 0:
+        bound.set_value(0.0)
     if shape is ConeShape.SMOOTH:
-        return SumExpression([weight**2 * entry**2 / bound for weight, entry in vector]) <= bound
-    # Not `<= bound**2`: for some writers that is a row of another shape.
+        return SumExpression([weight**2 * entry**2 / (bound + OFFSET) for weight, entry in vector]) <= bound
     return SumExpression([*(weight**2 * entry**2 for weight, entry in vector), -(bound**2)]) <= 0
 
 
@@ -171,6 +170,12 @@ class _Writer:
         listed(self.block, "equalities").add(variable - self._body(row) == self.constant[row])
         return variable
 
+    def _below(self, row: int) -> VarData:
+        """For a cone's bound. SCIP's presolve would substitute an equality, and then not see the cone."""
+        variable = self._new(None if self.at_start is None else self.at_start[row])
+        listed(self.block, "inequalities").add(variable - self._body(row) <= self.constant[row])
+        return variable
+
     def equalities(self, rows: range) -> None:
         for row in rows:
             if not self._is_constant(row):
@@ -195,7 +200,7 @@ class _Writer:
             self._linear_cone(head, moving, rest)
             return
         alone = self._alone(head)
-        scale, bound = alone if alone is not None and alone[0] > 0 else (1.0, self._defined(head))
+        scale, bound = alone if alone is not None and alone[0] > 0 else (1.0, self._below(head))
         vector = [(1 / scale, self._held_at(rest))] if rest else []
         for row in moving:
             alone = self._alone(row)

@@ -88,8 +88,9 @@ def _drive(solver: str, model: Any, settings: Mapping[str, Any], log: Log, start
 
     options = core_options(settings)
     other = OtherSolver(settings["solver"], settings["solver_options"])
+    imports = suffixes.wanted(model, settings["suffixes"]).keys() & suffixes.NAMES
     try:
-        work = Workspace(model, options, suffixes.wanted(model, settings["suffixes"]).keys() & suffixes.NAMES)
+        work = Workspace(model, replace(options, verbose=False), imports)
     except KeyboardInterrupt:
         return Report(Outcome(Ending.INTERRUPTED))
     reading = time.perf_counter() - started

@@ -144,9 +144,10 @@ class PlainRewrite:
         unit = power_of_two(size / 8)
         block.entry = Var(range(len(sides)), initialize={at: start / unit for at, start in enumerate(starts)})
         block.entries = ConstraintList()
-        for entry, side in zip(block.entry.values(), sides, strict=True):
-            block.entries.add(entry == side / unit)
         bound, *vector = block.entry.values()
+        block.entries.add(bound <= cone.bound / unit)
+        for entry, side in zip(vector, cone.vector.values(), strict=True):
+            block.entries.add(entry == side / unit)
         block.cone = Constraint(expr=cone_row(bound, [(1.0, entry) for entry in vector], self.style.shape))
         return block
 

@@ -94,6 +94,8 @@ class Driver:
         verdict = self._checked(claim)
         if claim.said in _LIMITS:
             self.message = f"{self.other.name} stopped at a limit: {claim.words}."
+            if verdict is not None and verdict.fault is not None:
+                self.message += f" Its point {verdict.fault.text}."
             return _LIMITS[claim.said]
         if verdict is not None and verdict.point is not None:
             gained = before - self.upper > _LEAST_GAIN * self.run.allowed_gap(self.upper)
