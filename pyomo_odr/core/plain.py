@@ -10,32 +10,30 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array, ConicProgram, Status
-from pyomo_odr.core.affine import Mask
-from pyomo_odr.core.builder import Builder
+from pyomo_odr.core.affine import Indices, Mask
+from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.forms.safe_cones import Curvature, add_safe_cones, curvature_at
 from pyomo_odr.core.forms.smooth import Products, smooth_form
 from pyomo_odr.core.methods.table import new_run
 from pyomo_odr.core.methods.tightening import solve_declared_at
-from pyomo_odr.core.outcome import Ending, Outcome
+from pyomo_odr.core.outcome import Distribution, Ending, Outcome
 from pyomo_odr.core.runtime.run import Options
-from pyomo_odr.core.sets.moments.ambiguity import needs_psd_cones
 from pyomo_odr.core.term import Term
 from pyomo_odr.core.worst_case import ACCEPTABLE, ACCURACY
 from pyomo_odr.errors import TooLargeError
 
 _MOST_FOR_A_START = 2e5  # nonzeros; a start for more would take longer than it saves
-_REMEMBERED = 3  # evaluations whose vectors a form keeps
+_REMEMBERED = 2  # evaluations whose vectors a form keeps
 
 
 @dataclass(frozen=True, eq=False)
 class PlainProgram:
-    """Its first columns are the term's. Every feasible point is safe."""
+    """Its first columns are the term's."""
 
     program: ConicProgram
     exact: bool
     start: Array | None = None
     products: Products | None = None
-    learned: Array | None = None  # the vectors of the safe cones that came from evaluations
 
 
 def valued_at(term: Term, point: Array, options: Options | None = None) -> Outcome:
@@ -47,18 +45,35 @@ def valued_at(term: Term, point: Array, options: Options | None = None) -> Outco
     return outcome
 
 
-def cone_program(term: Term, point: Array, learn: bool, earlier: Array | None = None) -> PlainProgram:
-    """Second-order cones. Those that are only safe are exact at the point, if they are to `learn` from it."""
-    builder = Builder()
-    columns = builder.variables(len(point))
-    if not needs_psd_cones(term):
+def cone_program(term: Term, *vectors: Array) -> PlainProgram:
+    """Second-order cones. The vectors are those of `add_safe_cones`, for a term that `needs_psd_cones`."""
+    builder, columns = _builder_for(term)
+    if vectors:
+        exact = add_safe_cones(builder, term, columns, *vectors).exact
+    else:
         exact = term.write(builder, columns, semidefinite=False).exact
-        return PlainProgram(builder.build(), exact)
-    known = [_curvature(term, point).root] if learn else []
-    learned = np.hstack([np.zeros((term.pieces, 0)), *known, *([] if earlier is None else [earlier])])
-    learned = learned[:, : _REMEMBERED * term.pieces]
-    exact = add_safe_cones(builder, term, columns, learned).exact
-    return PlainProgram(builder.build(), exact, learned=learned)
+    return PlainProgram(builder.build(), exact)
+
+
+def learned_vectors(term: Term, point: Array, earlier: Array | None) -> Array:
+    """Those that make the safe cones exact at the point, and then some that did so at earlier points."""
+    found = np.hstack([_curvature(term, point).root, *([] if earlier is None else [earlier])])
+    return found[:, : _REMEMBERED * term.pieces]
+
+
+def relaxed_program(term: Term, members: list[Distribution]) -> PlainProgram:
+    """Rows below the term, and so not safe: its expectation under each of some members of its set."""
+    builder, columns = _builder_for(term)
+    for slope, constant in filter(None, map(term.cut, members)):
+        row = builder.rows(Cone.NONNEGATIVE, np.array([-constant]))
+        builder.put(row, columns, (columns == term.column) - slope)
+    term.ambiguity.write_below(builder, term, columns, members[-1])
+    return PlainProgram(builder.build(), exact=False)
+
+
+def _builder_for(term: Term) -> tuple[Builder, Indices]:
+    builder = Builder()
+    return builder, builder.variables(term.loss.levels.matrix.shape[1])
 
 
 def smooth_program(term: Term, point: Array, dimension: int | None, unit: float) -> PlainProgram:

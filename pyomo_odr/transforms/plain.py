@@ -27,7 +27,16 @@ from pyomo_odr.components.psd import PSDConstraintData
 from pyomo_odr.components.rewritten import Rewritten, rewritten
 from pyomo_odr.components.soc import SOCConstraintData
 from pyomo_odr.components.term import TermData
-from pyomo_odr.core.plain import cone_program, smooth_program, started, value_range
+from pyomo_odr.core.forms.safe_cones import differences
+from pyomo_odr.core.outcome import Distribution
+from pyomo_odr.core.plain import (
+    cone_program,
+    learned_vectors,
+    relaxed_program,
+    smooth_program,
+    started,
+    value_range,
+)
 from pyomo_odr.core.runtime.threads import one_blas_thread
 from pyomo_odr.core.sets.moments.ambiguity import needs_psd_cones
 from pyomo_odr.errors import InputError
@@ -41,6 +50,7 @@ class Style:
     shape: ConeShape
     free_directions: bool  # whether the solver chooses them, in rows that are not convex
     nonlinear: bool  # whether pieces may be nonlinear in the variables
+    lean: bool = False  # whether safe cones may rely on a later round for what they leave out
 
 
 SOCP = Style("dro.socp", ConeShape.QUADRATIC, free_directions=False, nonlinear=False)
@@ -55,6 +65,7 @@ class PlainRewrite:
     style: Style
     dimensions: Mapping[TermData, int | None] = field(default_factory=dict)
     shifts: Mapping[TermData, Any] = field(default_factory=dict)  # added to a term's value, in its unit
+    relaxed: Mapping[TermData, list[Distribution]] = field(default_factory=dict)  # these get only cuts
     uses: dict[TermData, list[Use]] = field(default_factory=dict, init=False)
     _guessed: dict[int, tuple[VarData, Any]] = field(default_factory=dict, init=False)  # by id: what it held
     _watched: dict[Any, Any] = field(default_factory=dict, init=False)
@@ -114,21 +125,26 @@ class PlainRewrite:
         self._guess(inputs)
         point = reading.point(self._typical.start)
         unit = self._typical.unit(arrays, point, reading.variables)
-        if style.free_directions and needs_psd_cones(arrays):
+        block._learned = None if old is None else old._learned
+        if term in self.relaxed:
+            plain = relaxed_program(arrays, self.relaxed[term])
+        elif style.free_directions and needs_psd_cones(arrays):
             plain = smooth_program(arrays, point, self.dimensions.get(term), unit)
         else:
-            learn = style.nonlinear or self._guessed.keys().isdisjoint(map(id, inputs))
-            plain = cone_program(arrays, point, learn, None if old is None else old._learned)
-            plain = started(plain, arrays, point, unit)
+            vectors = []
+            if needs_psd_cones(arrays) and self._guessed.keys().isdisjoint(map(id, inputs)):
+                block._learned = learned_vectors(arrays, point, block._learned)
+                vectors = [block._learned] if style.lean else [differences(arrays), block._learned]
+            plain = started(cone_program(arrays, *vectors), arrays, point, unit)
 
         listing = Listing(plain.program, reading.variables, {}, unit, plain.start, plain.products)
         variables = emit(block, listing, style.shape)
         emit_definitions(block, reading)
-        block.transformation, block.exact, block._learned = style.name, plain.exact, plain.learned
+        block.transformation, block.exact = style.name, plain.exact
         block._watch(reading, uses, self._watched)
         block._link(term, variables[arrays.column], unit, self.shifts.get(term, 0))
         if old is None and any(disjunct_around(use.row) is not None for use in uses):
-            _bound_value(block, reading, point)
+            _bound_value(block, reading)
         return block
 
     def _cone_block(self, cone: SOCConstraintData) -> Rewritten:
@@ -152,14 +168,14 @@ class PlainRewrite:
         return block
 
 
-def _bound_value(block: StandingForm, reading: Reading, point: Any) -> None:
+def _bound_value(block: StandingForm, reading: Reading) -> None:
     """gdp.hull and gdp.bigm need bounds on each variable of a Disjunct. Ours follow from the model's."""
     lifted = {id(variable): body for variable, body in reading.defined}
-    box = np.zeros((len(point), 2))
+    box = np.zeros((len(reading.variables), 2))
     for column, variable in enumerate(reading.variables):
         if variable is not None:
             box[column] = np.array(compute_bounds_on_expr(lifted.get(id(variable), variable)), float)
-    cones = cone_program(reading.arrays, point, learn=False)
+    cones = cone_program(reading.arrays)
     low, high = value_range(cones, reading.arrays, box[:, 0], box[:, 1], block.unit)
     if math.isfinite(high):
         block._variable.bounds = low / block.unit, high / block.unit

@@ -71,10 +71,10 @@ class SafeCones(Written):
         """The multipliers describe a member of a larger set, which proves nothing."""
 
 
-def add_safe_cones(builder: Builder, term: Term, columns: Indices, *learned: Array) -> SafeCones:
-    """`learned` has a column for each vector beyond those that every term gets."""
+def add_safe_cones(builder: Builder, term: Term, columns: Indices, *given: Array) -> SafeCones:
+    """The columns of `given` join a vector for each piece alone. By default, the differences do."""
     frame = add_frame(builder, term, columns)
-    for vector in _distinct(np.hstack([_blind_vectors(term), *learned])).T:
+    for vector in _distinct(np.hstack([np.eye(term.pieces), *(given or [differences(term)])])).T:
         # With p ≥ ‖w‖²/(4h), the cone is (h + p, h − p, w), and its entries are the variables.
         cone = builder.variables(len(frame.q) + 2)
         builder.put(builder.rows(Cone.SECOND_ORDER, np.zeros(len(cone))), cone)
@@ -131,10 +131,10 @@ def curvature_at(term: Term, point: Array, multipliers: Array, run: Run) -> Curv
     return Curvature(point, multipliers, root[:, order] * sizes[0] ** 0.5, mix)
 
 
-def _blind_vectors(term: Term) -> Array:
-    """Each piece alone, and each less the next."""
-    alone = np.eye(term.pieces)
-    return np.sqrt(term.shares)[:, None] * np.hstack([alone, alone[:, :-1] - alone[:, 1:]])
+def differences(term: Term) -> Array:
+    """Each piece less the next: the vectors to take where nothing is known of the point."""
+    alone = np.diag(np.sqrt(term.shares))
+    return alone[:, :-1] - alone[:, 1:]
 
 
 def _distinct(vectors: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,8 +16,8 @@ from pyomo_odr.solvers.external.workspace import Verdict, Workspace
 from pyomo_odr.solvers.report import Report
 from pyomo_odr.transforms.plain import NLP, SOCP
 
-CONES = replace(SOCP, nonlinear=True)
-SMOOTH_CONES = replace(NLP, free_directions=False)  # convex, for when the solver fails on free directions
+CONES = replace(SOCP, nonlinear=True, lean=True)
+SMOOTH_CONES = replace(NLP, free_directions=False, lean=True)  # convex, in case the solver fails on NLP
 
 _LIMITS = {
     Said.TIME_LIMIT: Ending.TIME_LIMIT,
@@ -24,6 +25,7 @@ _LIMITS = {
     Said.INTERRUPTED: Ending.INTERRUPTED,
 }
 _MOST_ROUNDS = 30
+_MOST_RELAXATIONS = 20
 _MOST_REPAIRS = 3
 _NEAR_MISS = 1e4  # times the tolerance; a solver's own tolerances explain no larger fault
 _LEAST_GAIN = 0.02  # of the allowed gap, for a round to be worth another
@@ -41,7 +43,8 @@ class Driver:
         self.style = NLP if other.family.local else CONES
         self.best: CheckedPoint | None = None
         self.upper = math.inf
-        self.claimed = -math.inf  # the other solver's bound, from exact forms
+        # The other solver's bound, from exact forms or from cuts. With no objective, any point is optimal.
+        self.claimed = -math.inf if work.summary.objective is not None else 0.0
         self.own: Report | None = None
         self.message = ""
         self._searched = self._solved = False
@@ -77,21 +80,52 @@ class Driver:
         while ending is None and len(self.run.history) < _MOST_ROUNDS:
             self.run.check_limits()
             ending = self._round()
-            if ending in (None, Ending.SETTLED, Ending.NO_BOUND) or self.best is not None:
-                ending = self._after_own_search(ending)
-            self.run.record(self.lower, self.upper, 0)
-            if self.run.closed(self.lower, self.upper):
+            ending = self._after_own_search(ending)
+            if self._recorded():
                 return Ending.OPTIMAL
-        return ending or self._settled()
+        ending = ending or self._settled()
+        if ending is Ending.SETTLED and self.own is None and self.other.proves and self.work.is_relaxable:
+            with contextlib.suppress(Stop):  # the point is final already
+                self._relaxations()
+        return ending
+
+    def _recorded(self) -> bool:
+        """End a round, and return whether the gap has closed."""
+        self.run.record(self.lower, self.upper, 0)
+        return self.run.closed(self.lower, self.upper)
+
+    def _relaxations(self) -> None:
+        """Outer approximation. Cuts prove a bound, and show integer points that a safe form overstates."""
+        work, deadline = self.work, self.run.seconds + self._search_seconds()
+        tried = {work.integer_values()}
+        for _ in range(_MOST_RELAXATIONS):
+            self.run.check_limits()
+            work.rewrite(self.style, relax=True)
+            claim = self._solve()
+            if claim.said is not Said.SOLVED or not claim.has_point:
+                return
+            self._believe(claim.bound / work.factor, self._kept(work.verdict()))
+            if work.integer_values() not in tried and not self.run.closed(self.lower, self.upper):
+                tried.add(work.integer_values())
+                with work.integers_fixed():
+                    self._round()  # a first round from a poor point may show no gain
+                    while self._round() is None:
+                        self.run.check_time()
+            if self._recorded() or self.run.seconds > deadline:
+                return
+
+    def _believe(self, bound: float, verdict: Verdict | None) -> None:
+        if verdict is None or not verdict.misjudged:  # a solver's tolerances hold only at a fair scale
+            self.claimed = max(self.claimed, bound)
 
     def _round(self) -> Ending | None:
         """None asks for another round."""
         start, before = self.work.values(), self.upper
         exact = self.work.rewrite(self.style)
         claim = self._solve()
-        if exact and not self.work.margin:
-            self.claimed = max(self.claimed, claim.bound / self.work.factor)
+        bound = claim.bound / self.work.factor if exact and not self.work.margin else -math.inf
         verdict = self._checked(claim)
+        self._believe(bound, verdict)
         if claim.said in _LIMITS:
             self.message = f"{self.other.name} stopped at a limit: {claim.words}."
             if verdict is not None and verdict.fault is not None:
@@ -139,8 +173,11 @@ class Driver:
             if not self._offers_point(again):
                 break
             verdict = self.work.verdict()
+        self._solved |= verdict.point is not None and claim.said is Said.SOLVED
+        return self._kept(verdict)
+
+    def _kept(self, verdict: Verdict) -> Verdict:
         if verdict.point is not None:
-            self._solved |= claim.said is Said.SOLVED
             cost = self.work.summary.sense * verdict.point.objective
             cost += min(_ROUNDING * abs(cost), self.run.allowed_gap(cost) / 10)
             if cost < self.upper:
@@ -161,7 +198,8 @@ class Driver:
 
     def _without_optimum(self, claim: Claim, exact: bool) -> Ending | None:
         name = self.other.name
-        if claim.said is Said.INFEASIBLE and exact and self.other.proves and not self.work.margin:
+        is_proof = exact and self.other.proves and not self.work.margin
+        if claim.said is Said.INFEASIBLE and is_proof and (self.own is None or self.own.solution is None):
             self.message = f"{name} proved that no point meets every constraint."
             return Ending.INFEASIBLE
         if claim.said is Said.INFEASIBLE and self.work.has_directions and not exact and self._relieved():
@@ -190,12 +228,8 @@ class Driver:
         if self._searched or trusted or ending in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
             return ending
         self._searched = True
-        left = self.run.seconds_left
-        seconds = min(
-            max(_LEAST_SEARCH_SECONDS, self.run.seconds), math.inf if left is None else max(left, 0)
-        )
         try:
-            self.own = own = self.search(seconds)
+            self.own = own = self.search(self._search_seconds())
         except ODRError:
             return ending
         found = own.outcome.ending
@@ -207,6 +241,11 @@ class Driver:
             return ending
         self.work.start_from(own.solution.values())
         return None
+
+    def _search_seconds(self) -> float:
+        """The other bound may take as long as the point did."""
+        left = self.run.seconds_left
+        return min(max(_LEAST_SEARCH_SECONDS, self.run.seconds), math.inf if left is None else max(left, 0))
 
     def _why_open(self) -> str:
         safe = f"The point of {self.other.name} is checked and safe"

@@ -18,6 +18,8 @@ from pyomo.opt import SolverStatus
 from pyomo_odr.errors import InputError
 
 _REMEDY = "Name an installed solver, such as 'ipopt', 'scip' or 'gurobi', or leave solver out."
+_LEAST_ERROR = 5e-9  # of a bound near 0, in an objective whose summands are at least 1
+_BOUND_DUALS = ("ipopt_zL_out", "ipopt_zU_out")  # which add up to the reduced costs
 _INFINITY = 1e19  # solvers write 1e20 or more for no bound
 _PRINTING_ERROR = 1e-7  # some interfaces read the bound from a log, to eight digits
 
@@ -124,13 +126,13 @@ class OtherSolver:
         except subprocess.TimeoutExpired:
             return Claim(Said.TIME_LIMIT, "it overran the time limit")
         except Exception as error:
-            return Claim(Said.FAILED, f"{type(error).__name__}: {error}")
+            return Claim(Said.FAILED, f"{type(error).__name__}: {error}".rstrip(". \n"))
         said = next((said for said, names in _SAID.items() if condition in names), Said.UNSURE)
         if "gap limit" in words:  # SCIP's way to say that it met the gap
             said = Said.SOLVED
         gaps = [setting for name, setting in options.items() if name.lower() == str(family.gap).lower()]
         bound = _proven(said, bounds, float(gaps[-1])) if self.proves else -math.inf
-        return Claim(said, words or condition, has_point, bound)
+        return Claim(said, words.rstrip(".") or condition, has_point, bound)
 
     def _by_new_interface(self, model: Any, options: dict[str, Any], seconds: float | None, tee: bool) -> Any:
         limit = {} if seconds is None else {"time_limit": seconds}
@@ -160,6 +162,10 @@ class OtherSolver:
         keywords: dict[str, Any] = {"load_solutions": False} if is_standard else {}
         optional = {"options": options, "tee": tee, "timelimit": seconds and math.ceil(seconds)}
         keywords.update((name, setting) for name, setting in optional.items() if setting)
+        wants_costs = self.family is FAMILIES["ipopt"] and model.component("rc") is not None
+        for name in _BOUND_DUALS if wants_costs else ():
+            model.del_component(name)
+            model.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
         before = _values(model)
         with _settings_kept(self.solver):
             results = self.solver.solve(model, **keywords)
@@ -171,6 +177,9 @@ class OtherSolver:
             has_point = True
         else:
             has_point = _values(model) != before
+        for name in _BOUND_DUALS if wants_costs else ():
+            for variable, dual in model.component(name).items():
+                model.rc[variable] = model.rc.get(variable, 0.0) + dual
         bound = getattr(report, "dual_bound", results.problem.lower_bound)  # SCIP has a place of its own
         return condition, words, has_point, (bound, results.problem.upper_bound)
 
@@ -206,9 +215,11 @@ def _proven(said: Said, bounds: tuple[Any, Any], gap: float) -> float:
     if not isinstance(lower, int | float) or not abs(lower) < _INFINITY:
         return -math.inf
     if lower == upper:  # some interfaces give the point's cost for a bound
-        return lower - (gap + _PRINTING_ERROR) * abs(lower) if said is Said.SOLVED else -math.inf
+        return (
+            lower - (gap + _PRINTING_ERROR) * abs(lower) - _LEAST_ERROR if said is Said.SOLVED else -math.inf
+        )
     has_bound = said in (Said.SOLVED, Said.TIME_LIMIT, Said.OTHER_LIMIT, Said.INTERRUPTED)
-    return lower - _PRINTING_ERROR * abs(lower) if has_bound else -math.inf
+    return lower - _PRINTING_ERROR * abs(lower) - _LEAST_ERROR if has_bound else -math.inf
 
 
 def _values(model: Any) -> list[float | None]:

@@ -19,6 +19,7 @@ from pyomo_odr.bridge.typical import Typical, addends, power_of_two
 from pyomo_odr.bridge.uses import first_stage, name_every_use
 from pyomo_odr.components.recourse import recourse_variables
 from pyomo_odr.components.term import TermData
+from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.plain import valued_at
 from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.sets.moments.ambiguity import needs_psd_cones
@@ -72,6 +73,7 @@ class Workspace:
         self._add_scales(found.objective, names)
         for variable in (each for reading in self._readings.values() for each in reading.inputs):
             variable.set_value(self._typical.start(variable), skip_validation=True)
+        self._members: dict[TermData, list[Distribution]] = {}  # the worst case at each point checked
         self.margin = 0.0  # by which each term in a constraint is overstated, in its unit
 
     def _needed_terms(self, declared: list[TermData]) -> list[TermData]:
@@ -129,12 +131,21 @@ class Workspace:
         """Whether some term's form depends on the point at which it is written."""
         return any(needs_psd_cones(reading.arrays) for reading in self._readings.values())
 
-    def rewrite(self, style: Style) -> bool:
-        """Write the terms at the variables' present values. Return whether every form is exact."""
+    @property
+    def is_relaxable(self) -> bool:
+        """Whether some form is inexact, and each such term has cuts."""
+        inexact = {term for term in self.terms if not term.reformulation.exact}
+        return bool(inexact) and inexact <= self._members.keys()
+
+    def rewrite(self, style: Style, relax: bool = False) -> bool:
+        """Write the terms at the variables' present values. Return whether every form is exact.
+
+        To `relax` is to write cuts in place of each safe form.
+        """
         limited = {use.term for uses in self._held.values() for use in uses}
         limited.update(term for term in self.terms if term._constrains and term._tail() is not None)
-        shifts = dict.fromkeys(limited, self.margin - self._own.relief)
-        PlainRewrite(self.model, style, shifts=shifts).apply(self.terms)
+        shifts = dict.fromkeys(limited, 0.0 if relax else self.margin - self._own.relief)
+        PlainRewrite(self.model, style, {}, shifts, self._members if relax else {}).apply(self.terms)
         self._units = self._present_units()
         for row, factor in self._factors.items():
             factor.value = 1 / power_of_two(self._term_size(row, self._units) or 1.0)
@@ -172,6 +183,9 @@ class Workspace:
     def values(self) -> list[float | None]:
         return [variable.value for variable in self.variables]
 
+    def integer_values(self) -> tuple[float | None, ...]:
+        return tuple(variable.value for variable in self.variables if variable.is_integer())
+
     def set_values(self, values: Iterable[float | None]) -> None:
         for variable, number in zip(self.variables, values, strict=True):
             variable.set_value(number, skip_validation=True)
@@ -183,7 +197,7 @@ class Workspace:
 
     @contextlib.contextmanager
     def integers_fixed(self) -> Iterator[None]:
-        integers = [variable for variable in self.variables if variable.is_integer()]
+        integers = [each for each in self.variables if each.is_integer() and not each.fixed]
         for variable in integers:
             variable.fix()
         yield
@@ -215,6 +229,8 @@ class Workspace:
                 return Verdict(None, Fault(f"leaves {term._title} undefined"))
             if found.point is None:
                 return Verdict(None, Fault(f"breaks a row that {term._title} needs for every outcome"))
+            if needs_psd_cones(reading.arrays) and found.terms[0].distribution is not None:
+                self._members.setdefault(term, []).append(found.terms[0].distribution)
             values[term] = upper = float(found.point[reading.arrays.column])
             if term._constrains:
                 faults.append(check.beyond(term._title, upper, _TERM_ERROR * units[term]))
