@@ -1,8 +1,11 @@
 """Entries × pieces × terms, with and without a support: the default beside the quickest forced method."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from unittest import mock
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,9 +14,14 @@ import pyomo_odr as odr
 from benchmarks.cells import figure
 from benchmarks.families import correlated
 from benchmarks.suite import Row, Timed, main, solved
-from pyomo_odr.errors import InputError, TooLargeError
+from pyomo_odr.bridge import batches
+from pyomo_odr.bridge.extract import extract
+from pyomo_odr.core.methods import table
+from pyomo_odr.core.reductions.standard import reduced
+from pyomo_odr.core.runtime.run import Options
+from pyomo_odr.errors import TooLargeError
 
-METHODS = ("subspace",)
+METHODS = ("direct", "interior", "subspace")
 _MOST_SLOPES = 40_000  # entries × pieces × terms, beyond which a case takes minutes
 
 
@@ -47,15 +55,27 @@ class Mixed:
         return m
 
 
+def _forced(name: str, declare: Callable[[], pyo.ConcreteModel], time_limit: float) -> Timed | None:
+    """Solve with one method alone, unless it declines the model or one of its steps may take minutes."""
+    method = next(each for each in table.METHODS if each.name == name)
+    problem = reduced(extract(declare()).problem).problem
+    if method.cost(problem, table.new_run(Options())) > 30 * time_limit:
+        return None
+    with mock.patch.object(table, "METHODS", (method,)), mock.patch.object(batches, "FEWEST", math.inf):
+        try:
+            return solved(declare, time_limit=time_limit)
+        except TooLargeError:
+            return None
+
+
 def _against_best(entries: int, pieces: int, terms: int, support: bool, seed: int) -> Row:
     declare = Mixed(entries, pieces, terms, support, seed=seed).model
     ours = solved(declare, time_limit=60)
     finished: dict[str, Timed] = {}
     notes = []
     for method in METHODS:
-        try:  # a method that is slower than the default cannot decide the row
-            run = solved(declare, method=method, time_limit=2 * ours.seconds + 0.5)
-        except (InputError, TooLargeError):
+        run = _forced(method, declare, ours.seconds + 0.2)  # a slower method cannot decide the row
+        if run is None:
             continue
         if run.ending == "optimal":
             finished[method] = run

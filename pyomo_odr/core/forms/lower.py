@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_odr.backends.packing import packed_size
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices, Mask
 from pyomo_odr.core.builder import Builder, Cone
@@ -131,19 +130,3 @@ def add_exact_form(builder: Builder, term: Term, columns: Indices) -> ExactForm:
 def is_norm(term: Term) -> bool:
     """Whether its slopes matter through one norm alone."""
     return not len(term.moments.support) and term.common_slope is not None
-
-
-def exact_work(term: Term) -> float:
-    """The term's arithmetic in one factorisation of the exact form."""
-    covariance = term.moments.covariance
-    if term.moments.certain:
-        return 0.0
-    if is_norm(term):
-        dense = isinstance(covariance.factor, np.ndarray)
-        if dense or term.pieces <= 4:
-            return float(covariance.factor.size) * (covariance.width if dense else 100)
-        return 0.0  # no method is quicker than this one, which is linear in m
-    cones = min(layout.work(term.pieces, covariance.width) for layout in Layout)
-    if term.pieces >= packed_size(covariance.width + 1):  # the cones meet only in Q
-        return cones
-    return cones + float(term.pieces) ** 3 * covariance.size * covariance.width**2

@@ -9,6 +9,7 @@ from pyomo_odr.backends.program import Status
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.certify.feasibility import backed_off
 from pyomo_odr.core.certify.ledger import Ledger
+from pyomo_odr.core.forms.effort import SECONDS_PER_WORK
 from pyomo_odr.core.forms.feasible_set import add_feasible_set
 from pyomo_odr.core.methods.evidence import Solved, offer
 from pyomo_odr.core.methods.loop import Method, Step
@@ -16,7 +17,6 @@ from pyomo_odr.core.methods.relaxation import exact_size
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.runtime.run import Run
 
-_SECONDS_PER_WORK = 4e-8
 _MOST_WORK = 3e10  # beyond this, a problem that other methods accept is left to them
 
 
@@ -31,7 +31,11 @@ class Direct(Method):
         ):
             return math.inf
         work = sum(term.ambiguity.work(term) for term in problem.terms)
-        return math.inf if work > _MOST_WORK and problem.suits_odr else work * _SECONDS_PER_WORK
+        return (
+            math.inf
+            if work > _MOST_WORK and problem.suits_odr
+            else work * SECONDS_PER_WORK + 0.007 * len(problem.terms)
+        )
 
     def steps(self, ledger: Ledger) -> Iterator[Step]:
         """Solve again further inside the rows if the point breaks one, and else with more digits."""

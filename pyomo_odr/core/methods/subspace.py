@@ -9,8 +9,7 @@ import numpy as np
 
 from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.certify.ledger import Candidate, Ledger
-from pyomo_odr.core.forms.lower import is_norm
-from pyomo_odr.core.forms.moment_cones import Layout
+from pyomo_odr.core.forms.effort import lower_form_seconds
 from pyomo_odr.core.methods.evidence import Solved, offer
 from pyomo_odr.core.methods.loop import Method, Step
 from pyomo_odr.core.methods.relaxation import Proximal, Relaxation
@@ -32,7 +31,7 @@ class Subspace(Method):
     def cost(self, problem: Problem, run: Run) -> float:
         if not problem.suits_odr:
             return math.inf
-        return 0.02 if run.options.method == "subspace" else 16 * step_seconds(problem)
+        return 0.02 if run.options.method == "subspace" else 10 * step_seconds(problem)
 
     def steps(self, ledger: Ledger) -> Iterator[Step]:
         relaxation = Relaxation(ledger.problem, ledger.run)
@@ -46,12 +45,10 @@ class Subspace(Method):
 
 
 def step_seconds(problem: Problem) -> float:
-    work = 0.0
-    for term in problem.terms:
-        dimension = min(2 * term.pieces, term.moments.covariance.width)
-        cones = 0 if is_norm(term) else min(layout.work(term.pieces, dimension) for layout in Layout)
-        work += cones + term.moments.size * (1 if is_norm(term) else term.pieces) * dimension**2
-    return 0.005 * (1 + len(problem.terms)) + 1e-8 * work
+    dimensions = (min(2 * term.pieces, term.moments.covariance.width) for term in problem.terms)
+    return sum(
+        0.008 + lower_form_seconds(term, most) for term, most in zip(problem.terms, dimensions, strict=True)
+    )
 
 
 class SubspaceSearch:

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, selection
 from pyomo_odr.core.builder import Builder
-from pyomo_odr.core.forms.lower import add_exact_form, exact_work, is_norm
+from pyomo_odr.core.forms.effort import exact_work
+from pyomo_odr.core.forms.lower import add_exact_form, is_norm
 from pyomo_odr.core.forms.safe_cones import add_safe_cones
 from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.runtime.run import Run
