@@ -12,7 +12,7 @@ from pyomo_odr.core.affine import Indices, Mask
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.forms.moment_cones import Layout, MomentCones, add_moment_cones
 from pyomo_odr.core.forms.pieces import Pieces, add_alike_pieces, add_pieces
-from pyomo_odr.core.sets.moments.data import Adversary
+from pyomo_odr.core.sets.moments.data import Adversary, Majorant
 from pyomo_odr.core.term import Term, Written
 
 
@@ -111,8 +111,11 @@ class ExactForm(Written):
     form: LowerForm | CommonSlopeForm
     width: int
 
-    def witness(self, x: Array) -> Array:
-        return self.form.pieces.multipliers(x)
+    def witness(self, x: Array) -> Array | Majorant:
+        form, multipliers = self.form, self.form.pieces.multipliers(x)
+        if isinstance(form, LowerForm) and form.cones.coupling is None and form.cones.quadratic:
+            return Majorant(multipliers, x[form.q], x[form.cones.quadratic[0]])
+        return multipliers
 
     def adversary(self, x: Array, dual: Array) -> Adversary:
         shifts = self.form.shifts(dual)

@@ -18,7 +18,7 @@ from pyomo_odr.core.forms.safe_cones import add_safe_cones
 from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.runtime.run import Run
 from pyomo_odr.core.sets.moments.closed_form import OneCone, has_cone_form
-from pyomo_odr.core.sets.moments.data import Adversary, Moments
+from pyomo_odr.core.sets.moments.data import Adversary, Majorant, Moments
 from pyomo_odr.core.sets.moments.evaluation import evaluate
 from pyomo_odr.core.sets.moments.line_bound import add_line_bound
 from pyomo_odr.core.sets.moments.projection import projected_adversary, projected_distribution
@@ -53,9 +53,11 @@ class MomentAmbiguity(AmbiguitySet):
         return exact_work(term)
 
     def upper_value(self, term: Term, point: Array, witness: Any, run: Run, quick: bool) -> Valuation | None:
+        majorant = witness if isinstance(witness, Majorant) else None
+        witness = witness if majorant is None else majorant.multipliers
         shape = term.pieces, len(self.moments.support)
         multipliers = np.maximum(witness, 0) if np.shape(witness) == shape else np.zeros(shape)
-        return evaluate(term, point, multipliers, run, quick)
+        return evaluate(term, point, multipliers, run, quick, majorant)
 
     def project(self, adversary: Adversary | Distribution, tail: float | None) -> Distribution | None:
         if isinstance(adversary, Adversary):

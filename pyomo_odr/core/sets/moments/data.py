@@ -63,6 +63,15 @@ class Moments:
 
 
 @dataclass(frozen=True, eq=False)
+class Majorant:
+    """The multipliers λ, and the q and Q of a quadratic in whitened ξ that a solver put above the pieces."""
+
+    multipliers: Array
+    linear: Array
+    quadratic: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Adversary:
     """Weights t and whitened shifts P, up to a common factor: atom k is μ + L·pₖ/tₖ, meant for piece k."""
 

@@ -6,7 +6,7 @@ cones of order at most 2K whatever m is.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from pyomo_odr.core.forms.moment_cones import Layout, add_moment_cones
 from pyomo_odr.core.forms.pieces import pieces_at
 from pyomo_odr.core.runtime.run import Run, Stop
 from pyomo_odr.core.sets.moments.closed_form import two_atoms
-from pyomo_odr.core.sets.moments.data import Moments
+from pyomo_odr.core.sets.moments.data import Majorant, Moments
 from pyomo_odr.core.term import Term, Valuation
 
 _QUICK_WORK = 1e6
@@ -33,7 +33,12 @@ class Evaluation(Valuation):
 
 
 def evaluate(
-    term: Term, point: Array, multipliers: Array, run: Run, quick: bool = False
+    term: Term,
+    point: Array,
+    multipliers: Array,
+    run: Run,
+    quick: bool = False,
+    majorant: Majorant | None = None,
 ) -> Evaluation | None:
     """Return None if the point is not finite. Any multipliers ≥ 0 give a true upper value.
 
@@ -61,6 +66,12 @@ def evaluate(
 
     if quick and Layout.cheapest(term.pieces, rank).work(term.pieces, rank) > _QUICK_WORK:
         return roughly()
+    if majorant is not None:  # where it confirms the solver's own value, a second SDP would gain nothing
+        value, raised = _value_under(
+            majorant.quadratic, majorant.linear, levels, whitened, moments, term.tail
+        )
+        if value - point[term.column] <= 2e-8:
+            return replace(roughly(), value=value, threshold=threshold + raised)
 
     # Normalised, so that the solver's tolerance is relative to this term at this point.
     shares, rates = np.where(np.arange(term.pieces) > 0, term.tail or 1.0, 1.0), term.threshold_rates
