@@ -11,6 +11,8 @@ from pyomo_odr.components.moment_set import MomentSet
 from pyomo_odr.components.psd import PSDConstraint
 from pyomo_odr.components.robust import RobustConstraint
 from pyomo_odr.components.soc import SOCConstraint
+from pyomo_odr.components.uncertainty_set import UncertaintySet
+from pyomo_odr.components.wasserstein_set import WassersteinSet
 from pyomo_odr.components.worst_case import WorstCase
 from pyomo_odr.diagnostics.explain import explain_infeasibility
 from pyomo_odr.diagnostics.explanation import Explanation
@@ -28,6 +30,8 @@ __all__ = [
     "PSDConstraint",
     "RobustConstraint",
     "SOCConstraint",
+    "UncertaintySet",
+    "WassersteinSet",
     "WorstCase",
     "WorstCaseCVaR",
     "WorstCaseExpectation",

@@ -3,60 +3,86 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from pyomo_odr.bridge.monomials import affine
-from pyomo_odr.bridge.rows import read_constraints
-from pyomo_odr.bridge.symbols import Symbols
-from pyomo_odr.bridge.walker import Walker
+from pyomo_odr.backends.program import Array
+from pyomo_odr.bridge.support import DeclaredSupport
 from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.moment_set import MomentSetData
+from pyomo_odr.components.set_numbers import deviations
+from pyomo_odr.components.uncertainty_set import UncertaintySetData
+from pyomo_odr.components.wasserstein_set import WassersteinSetData
+from pyomo_odr.core.sets.curved_moments import CurvedMomentAmbiguity
+from pyomo_odr.core.sets.enclosure import EmptySupportError, UnboundedSupportError
 from pyomo_odr.core.sets.moments.ambiguity import MomentAmbiguity
-from pyomo_odr.core.sets.moments.data import Moments
+from pyomo_odr.core.sets.uncertainty import SupportAmbiguity
+from pyomo_odr.core.sets.variances import VarianceAmbiguity
+from pyomo_odr.core.sets.wasserstein.ambiguity import WassersteinAmbiguity
 from pyomo_odr.core.term import AmbiguitySet
 from pyomo_odr.errors import InputError
 
 
-@functools.singledispatch
 def read_set(declared: AmbiguitySetData) -> AmbiguitySet:
     """The set at the present values of its data."""
+    declared._require_free_entries()
+    return _read(declared, declared._current(), DeclaredSupport(declared))
+
+
+@functools.singledispatch
+def _read(declared: AmbiguitySetData, values: dict[str, Any], support: DeclaredSupport) -> AmbiguitySet:
     raise NotImplementedError
 
 
-@read_set.register
-def _moment_set(declared: MomentSetData) -> AmbiguitySet:
-    return MomentAmbiguity(_read_moments(declared))
-
-
-def _read_moments(moment_set: MomentSetData) -> Moments:
-    symbols = Symbols(moment_set)
-    first = symbols.first_code(moment_set)
-    mean = moment_set.mean
-    size = len(mean)
-    constraints = [row for row in moment_set.support.values() if row.active]
-    if not constraints:
-        return moment_set._moments(sp.csr_array((0, size)), np.zeros(0))
-    found, low, high = read_constraints(
-        Walker(symbols), constraints, lambda i: f"{moment_set._title}: support row '{constraints[i].name}'"
-    )
-    own = (found.low <= first) & (found.low > first - size)
-    found = found.without(
-        (found.high != 0) | ~(own | (found.low == 0)),
-        "holds {}. A support row must be linear in its own set's xi, with no variable.",
-    )
-    code = np.where(found.low < 0, first - found.low + 1, 0)
-    body = affine(found.row, code, found.value, (len(constraints), size))
-    at_mean = body(mean)
-    slack = moment_set._slack(body.matrix) + 1e-12 * abs(body.constant)
-    for i in np.flatnonzero((at_mean > high + slack) | (at_mean < low - slack))[:1]:
-        raise InputError(
-            f"{found.title(i)} puts the mean outside the support: there its body is {at_mean[i]:.10g}, "
-            f"not in [{low[i]:.10g}, {high[i]:.10g}]. Widen the row, or change the mean."
+@_read.register
+def _moment_set(declared: MomentSetData, values: dict[str, Any], support: DeclaredSupport) -> AmbiguitySet:
+    mean = values["mean"]
+    _require_mean_inside(support, mean, deviations(values))
+    if "variance" in values:
+        return VarianceAmbiguity(
+            support.shape.boxed(), mean, values["variance"], values["gamma1"], values["gamma2"]
         )
-    varies = np.diff(body.matrix.indptr) > 0
-    above, below = np.flatnonzero(varies & np.isfinite(high)), np.flatnonzero(varies & np.isfinite(low))
-    rows = sp.csr_array(sp.vstack([body.matrix[above], -body.matrix[below]]))
-    limits = np.r_[(high - body.constant)[above], (body.constant - low)[below]]
-    return moment_set._moments(rows, np.maximum(limits, rows @ mean))
+    linear, curved = support.shape.split()
+    moments = declared._moments(-linear.matrix, np.maximum(linear.constant, -linear.matrix @ mean))
+    return CurvedMomentAmbiguity(moments, curved) if curved.height else MomentAmbiguity(moments)
+
+
+@_read.register
+def _uncertainty_set(
+    declared: UncertaintySetData, values: dict[str, Any], support: DeclaredSupport
+) -> AmbiguitySet:
+    mean = values.get("mean")
+    if mean is not None:
+        _require_mean_inside(support, mean, np.zeros(len(mean)))
+    try:
+        ambiguity = SupportAmbiguity(support.shape.boxed(), mean)
+    except EmptySupportError:
+        raise InputError(
+            f"{declared._title} has an empty support: no outcome meets its bounds and all of its support rows. "
+            "Widen or remove one of them."
+        ) from None
+    except UnboundedSupportError as error:
+        entry = list(declared.xi.values())[error.entry].name
+        raise InputError(
+            f"{declared._title} has an unbounded support: nothing limits '{entry}' from "
+            f"{'above' if error.above else 'below'}. Give bounds=(low, high), or add a row to "
+            f"{declared.name}.support. If you know its variance instead, use MomentSet(mean=, variance=)."
+        ) from None
+    if mean is None and support.shape.height:  # the middle of the bounds need not lie in the support
+        declared._place_entries(ambiguity.mean)
+    return ambiguity
+
+
+@_read.register
+def _wasserstein_set(
+    declared: WassersteinSetData, values: dict[str, Any], support: DeclaredSupport
+) -> AmbiguitySet:
+    samples = values["samples"]
+    remedy = "Widen the row, or remove the sample."
+    support.require_inside(samples, np.ptp(samples, axis=0), "sample {} (counting from 0)".format, remedy)
+    return WassersteinAmbiguity(support.shape.boxed(), samples, values["radius"], values["norm"])
+
+
+def _require_mean_inside(support: DeclaredSupport, mean: Array, deviation: Array) -> None:
+    support.require_inside(mean[None], deviation, lambda _: "the mean", "Widen the row, or change the mean.")

@@ -101,7 +101,11 @@ class AmbiguitySetData(PlainPickle, DeclaredData):
                 )
             if is_function(argument):
                 arguments[name] = argument(self.parent_block(), *key)
+        self._check_update(arguments)
         self._adopt(self._numbers.changed(self._title, arguments))
+
+    def _check_update(self, arguments: dict[str, Any]) -> None:
+        """Refuse arguments that do not go together."""
 
     def _require_free_entries(self) -> None:
         for entry in self.xi._data.values():

@@ -27,6 +27,7 @@ from pyomo.core.base.expression import Expression, ExpressionData
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.set import SetData
 from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.pyomoobject import PyomoObject
 
@@ -148,6 +149,7 @@ class Declared(Block):
     _ComponentDataClass: ClassVar[type[DeclaredData]]
     _rule_argument: ClassVar[str | None] = None  # the argument that `rule=` stands for
     _literal_arguments: ClassVar[tuple[str, ...]] = ()  # never called, even if callable
+    _positional_argument: ClassVar[str | None] = None  # the one that may stand beside the index sets
 
     _kind: ClassVar[str]
     _variants: ClassVar[dict[bool, type[Declared]]]  # keyed by whether it is indexed
@@ -165,10 +167,11 @@ class Declared(Block):
     def __new__(cls, *indexes: Any, **keywords: Any) -> Any:
         if Declared not in cls.__bases__:
             return super().__new__(cls)
-        indexed = any(index is not UnindexedComponent_set for index in indexes)
+        indexed = any(index is not UnindexedComponent_set for index in cls._indexes(indexes, keywords))
         return super().__new__(cls._variants[indexed])
 
     def __init__(self, *indexes: Any, **keywords: Any) -> None:
+        indexes = self._indexes(indexes, keywords)
         own = {name: keywords.pop(name) for name in BLOCK_KEYWORDS if name in keywords}
         arguments = self._checked(keywords)
         self._check_indexes(indexes)
@@ -180,6 +183,14 @@ class Declared(Block):
             self._data[None] = self
             self._index = UnindexedComponent_index
         self._arguments: dict[str, Any] | None = arguments
+
+    @classmethod
+    def _indexes(cls, positional: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, ...]:
+        """The index sets. The positional argument, which stands first or after them, joins the keywords."""
+        indexes, name = list(positional), cls._positional_argument
+        if name and name not in keywords and not all(isinstance(each, SetData) for each in indexes):
+            keywords[name] = indexes.pop(-1 if isinstance(indexes[0], SetData) else 0)
+        return tuple(indexes)
 
     @classmethod
     def _checked(cls, keywords: dict[str, Any]) -> dict[str, Any]:

@@ -14,16 +14,19 @@ from pyomo_odr.components.ambiguity_set import AmbiguitySetData, read_only
 from pyomo_odr.components.base import Declared
 from pyomo_odr.components.pickling import Fields, PlainPickle
 from pyomo_odr.components.samples import Sampling
-from pyomo_odr.components.set_numbers import ARGUMENTS, SetNumbers, slack_tolerance
+from pyomo_odr.components.set_numbers import SPREADS, SetNumbers, deviations
 from pyomo_odr.core.problem import Moments
 from pyomo_odr.data.labels import labels_from_mean, read_labels
+from pyomo_odr.errors import InputError
+
+ARGUMENTS = ("mean", "covariance", "gamma1", "gamma2", "bounds", "variance")
 
 
 class MomentSetData(AmbiguitySetData):
     """One moment set."""
 
     _updatable = ARGUMENTS
-    _to_make_certain = "give it variance 0 with update(covariance=...)"
+    _to_make_certain = "give it variance 0 with update(covariance=...) or update(variance=...)"
     _last_moments: Moments | None = None
 
     def _build(
@@ -31,12 +34,13 @@ class MomentSetData(AmbiguitySetData):
         *,
         over: Any = None,
         mean: Any,
-        covariance: Any,
+        covariance: Any = None,
         gamma1: Any = 0,
         gamma2: Any = 1,
         bounds: Any = None,
+        variance: Any = None,
     ) -> None:
-        arguments = dict(zip(ARGUMENTS, (mean, covariance, gamma1, gamma2, bounds), strict=True))
+        arguments = dict(zip(ARGUMENTS, (mean, covariance, gamma1, gamma2, bounds, variance), strict=True))
         if isinstance(mean, Sampling):
             labels, estimated = mean.estimate(self._title)
             arguments.update(estimated)
@@ -44,7 +48,13 @@ class MomentSetData(AmbiguitySetData):
             labels = labels_from_mean(self._title, mean)
         else:
             labels = read_labels(self._title, over)
-        self._declare_entries(SetNumbers(labels).changed(self._title, arguments), like=mean)
+        _require_one_spread(self._title, {name for name in SPREADS if arguments[name] is not None})
+        self._declare_entries(SetNumbers(labels, optional=SPREADS).changed(self._title, arguments), like=mean)
+
+    def _check_update(self, arguments: dict[str, Any]) -> None:
+        held = self._numbers.values.keys() | self._numbers.live.keys()
+        given = {name for name in SPREADS if arguments.get(name, name in held or None) is not None}
+        _require_one_spread(self._title, given, " To change from one to the other, set the first to None.")
 
     def _to_plain(self, fields: Fields) -> None:
         super()._to_plain(fields)
@@ -57,9 +67,21 @@ class MomentSetData(AmbiguitySetData):
 
     @property
     def covariance(self) -> Any:
-        """Σ in the order of `over`, after any repair: an array, unless given sparse or by factors."""
-        shown = self._current()["covariance"].shown
+        """Σ in the order of `over`, after any repair: an array, unless given sparse or by factors.
+
+        It is None if only the variances are known.
+        """
+        given = self._current().get("covariance")
+        shown = None if given is None else given.shown
         return shown.copy() if sp.issparse(shown) else read_only(shown)
+
+    @property
+    def variance(self) -> Array:
+        """The entries' variances, as a read-only array."""
+        values = self._current()
+        return read_only(
+            values["variance"] if "variance" in values else values["covariance"].factored.variances
+        )
 
     @property
     def gamma1(self) -> float:
@@ -71,15 +93,8 @@ class MomentSetData(AmbiguitySetData):
         """The multiple of Σ that bounds E[(ξ − μ)(ξ − μ)ᵀ]."""
         return self._numbers.value(self._title, "gamma2")
 
-    def _slack(self, rows: sp.csr_array) -> Array:
-        """How far rounding may leave the mean outside each of these support rows."""
-        values, sizes = self._current(), abs(rows)
-        deviations = np.sqrt(values["covariance"].factored.variances)
-        return slack_tolerance(sizes @ np.abs(values["mean"]), sizes @ deviations)
-
     def _moments(self, rows: sp.csr_array, limits: Array) -> Moments:
         """The set as it stands, given `support` as checked rows·ξ ≤ limits; the same object if unchanged."""
-        self._require_free_entries()
         values = self._current()
         mean, covariance, (low, high) = values["mean"], values["covariance"].factored, values["bounds"]
         identity = sp.eye_array(len(mean), format="csr")
@@ -93,10 +108,16 @@ class MomentSetData(AmbiguitySetData):
         return self._last_moments
 
     def _description(self, values: dict[str, Any]) -> tuple[list[str], dict[str, Array]]:
-        covariance, (low, high) = values["covariance"].factored, values["bounds"]
-        facts = [f"Rank={covariance.rank}", f"gamma1={values['gamma1']:g}", f"gamma2={values['gamma2']:g}"]
-        deviation = np.sqrt(covariance.variances)
-        return facts, {"Low": low, "Mean": values["mean"], "High": high, "Deviation": deviation}
+        (low, high), facts = values["bounds"], [f"{name}={values[name]:g}" for name in ("gamma1", "gamma2")]
+        kind = (
+            "Correlations=Unknown" if "variance" in values else f"Rank={values['covariance'].factored.rank}"
+        )
+        return [kind, *facts], {
+            "Low": low,
+            "Mean": values["mean"],
+            "High": high,
+            "Deviation": deviations(values),
+        }
 
 
 @ModelComponentFactory.register("The distributions that agree with a mean, a covariance and a support.")
@@ -114,9 +135,18 @@ class MomentSet(PlainPickle, Declared):
         gamma1: How far the true mean may lie from μ. The default, 0, trusts μ.
         gamma2: How far the second moment may exceed Σ. The default is 1.
         bounds: (low, high), each a number, a vector or None.
+        variance: In place of `covariance`, where the correlations are unknown: a vector, or one number for
+            all entries. The gammas then apply to each entry alone.
     """
 
     _ComponentDataClass = MomentSetData
+
+    @classmethod
+    def _checked(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        keywords = super()._checked(keywords)
+        if not isinstance(keywords["mean"], Sampling):
+            _require_one_spread("MomentSet", {name for name in SPREADS if keywords.get(name) is not None})
+        return keywords
 
     @classmethod
     def from_samples(
@@ -140,7 +170,7 @@ class MomentSet(PlainPickle, Declared):
             missing: "raise" refuses empty cells, "drop" leaves out the rows that have any, and "estimate"
                 uses every value that there is, by maximum likelihood.
             seed: For the bootstrap.
-            **keywords: Those of `MomentSet`. A `mean` or `covariance` replaces the estimate.
+            **keywords: Those of `MomentSet`. A `mean`, `covariance` or `variance` replaces the estimate.
         """
         indexes = list(positional)
         if data is None and indexes:  # Pyomo's habit is index sets first, so allow that too
@@ -165,6 +195,16 @@ class ScalarMomentSet(MomentSetData, MomentSet):
 
 class IndexedMomentSet(MomentSet):
     pass
+
+
+def _require_one_spread(title: str, given: set[str], hint: str = "") -> None:
+    if not given:
+        raise InputError(
+            f"{title} needs covariance=, or variance= if the correlations are unknown. If you know only a "
+            "mean and a range, use UncertaintySet."
+        )
+    if len(given) > 1:
+        raise InputError(f"{title} got both covariance= and variance=. Give one.{hint}")
 
 
 def _same(new: Moments, old: Moments) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.base import is_function
 from pyomo_odr.components.covariance_input import FactorCovariance, SampleCovariance
-from pyomo_odr.components.set_numbers import SetNumbers
+from pyomo_odr.components.set_numbers import SPREADS, SetNumbers
 from pyomo_odr.data import estimation
 from pyomo_odr.data.histories import estimate_with_gaps
 from pyomo_odr.data.labels import Labels, listed
@@ -45,14 +45,14 @@ class Sampling:
         self._check_estimator(title, given, missing)
         if confidence is not None:
             confidence = _checked_confidence(Reader(title, "confidence", Labels(())), confidence, given)
-            _check_seed(title, seed)
+            check_seed(title, seed)
         stated = list(given)
         labels, samples = read_samples(
             title, data, over, missing, fewest=2, can_estimate=self.estimator is None
         )
         try:
             mean, covariance = self._moments(title, labels, samples)
-            given = {"mean": mean, "covariance": covariance, **given}
+            given = {"mean": mean, "covariance": None if "variance" in given else covariance, **given}
             if confidence is not None:
                 gammas = estimation.calibrate(samples, confidence, self.estimator, seed)
                 given["gamma1"], given["gamma2"] = gammas
@@ -79,8 +79,8 @@ class Sampling:
                 f"{title}: estimator is {self.estimator!r}. Give an object with fit(X).covariance_, such as "
                 "sklearn.covariance.LedoitWolf()."
             )
-        if "covariance" in given:
-            raise InputError(f"{title} got both estimator= and covariance=. Give one.")
+        for name in given.keys() & SPREADS:
+            raise InputError(f"{title} got both estimator= and {name}=. Give one.")
         if isinstance(missing, str) and missing == "estimate":
             raise InputError(
                 f'{title} got both estimator= and missing="estimate", but an estimator needs complete rows. '
@@ -108,11 +108,15 @@ def _moments_with_gaps(title: str, labels: Labels, samples: Array) -> tuple[Arra
 
 
 def _checked_confidence(reader: Reader, confidence: Any, given: dict[str, Any]) -> float:
-    for name in ("gamma1", "gamma2", "mean", "covariance"):
+    for name in ("gamma1", "gamma2", "mean", "covariance", "variance"):
         if name in given:
             reader.refuse(
                 f"sets both gammas around the estimated moments, so {name}= cannot join it. Drop one."
             )
+    return read_confidence(reader, confidence)
+
+
+def read_confidence(reader: Reader, confidence: Any) -> float:
     probability = reader.number(confidence)
     if not 0 < probability <= estimation.HIGHEST_CONFIDENCE:
         reader.refuse(
@@ -122,7 +126,7 @@ def _checked_confidence(reader: Reader, confidence: Any, given: dict[str, Any]) 
     return probability
 
 
-def _check_seed(title: str, seed: Any) -> None:
+def check_seed(title: str, seed: Any) -> None:
     try:
         np.random.default_rng(seed)
     except (TypeError, ValueError):

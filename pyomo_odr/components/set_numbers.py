@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping, ValuesView
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,9 +22,10 @@ from pyomo_odr.components.covariance_input import (
 from pyomo_odr.core.covariance import frozen
 from pyomo_odr.data.labels import Labels, is_pandas, is_scalar
 from pyomo_odr.data.reader import Reader, UnsetParamError
+from pyomo_odr.data.samples import read_samples
 from pyomo_odr.errors import InputError
 
-ARGUMENTS = ("mean", "covariance", "gamma1", "gamma2", "bounds")
+SPREADS = ("covariance", "variance")  # a moment set has one of them
 
 
 def slack_tolerance(mean_size: Array, deviation: Array) -> Array:
@@ -37,6 +40,7 @@ class SetNumbers:
     labels: Labels
     values: dict[str, Any] = field(default_factory=dict)  # as last read
     live: dict[str, Any] = field(default_factory=dict)  # the arguments that hold mutable Params
+    optional: tuple[str, ...] = ()  # the arguments that None takes away
 
     def changed(self, title: str, arguments: Mapping[str, Any]) -> SetNumbers:
         """With new arguments. A mutable Param may stay without a value until the solve."""
@@ -60,22 +64,26 @@ class SetNumbers:
             values["covariance"] = (
                 {"samples": given.samples} if isinstance(given, SampleCovariance) else given
             )
-        return {"labels": labels.names, "ordered": labels.ordered, "values": values, "live": self.live}
+        plain = {"labels": labels.names, "ordered": labels.ordered, "values": values, "live": self.live}
+        return {**plain, "optional": self.optional}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> SetNumbers:
-        values = dict(plain["values"])
+        values, optional = dict(plain["values"]), plain.get("optional", SPREADS)
         if "covariance" in values:
             given = values["covariance"]
             given = SampleCovariance(given["samples"]) if isinstance(given, dict) else given
             reader = Reader("A pickled MomentSet", "covariance", Labels(plain["labels"]))
             with warnings.catch_warnings(action="ignore"):  # any repair was reported when it was given
                 values["covariance"] = read_covariance(reader, given, None)
-        return cls(Labels(plain["labels"], plain["ordered"]), values, plain["live"])
+        return cls(Labels(plain["labels"], plain["ordered"]), values, plain["live"], optional)
 
     def _read(self, title: str, arguments: Mapping[str, Any], patient: bool) -> SetNumbers:
         values, live = dict(self.values), {}
         for name, argument in {**self.live, **arguments}.items():
+            if argument is None and name in self.optional:
+                values.pop(name, None)
+                continue
             reader = Reader(title, name, self.labels)
             try:
                 values[name] = _read_argument(reader, argument, values.get(name))
@@ -85,23 +93,45 @@ class SetNumbers:
                 values.pop(name, None)
             if reader.live:
                 live[name] = _snapshot(argument) if name in arguments else argument
-        result = SetNumbers(self.labels, values, live)
+        result = SetNumbers(self.labels, values, live, self.optional)
         result._require_mean_within_bounds(title)
+        result._require_samples_within_bounds(title)
         covariance = values.get("covariance")
         if covariance and covariance is not self.values.get("covariance") and "mean" in values:
             warn_of_lost_twins(title, self.labels, values["mean"], covariance.factored)
         return result
 
     def _require_mean_within_bounds(self, title: str) -> None:
-        if not {"mean", "covariance", "bounds"} <= self.values.keys():
+        if not {"mean", "bounds"} <= self.values.keys() or set(SPREADS) & (
+            self.live.keys() - self.values.keys()
+        ):
             return
         mean, (low, high) = self.values["mean"], self.values["bounds"]
-        slack = slack_tolerance(np.abs(mean), np.sqrt(self.values["covariance"].factored.variances))
+        slack = slack_tolerance(np.abs(mean), deviations(self.values))
         for at in np.flatnonzero((mean < low - slack) | (mean > high + slack)):
             raise InputError(
                 f"{title}: mean[{self.labels.names[at]!r}] is {mean[at]:.10g}, outside the support: its "
                 f"bounds are {low[at]:.10g} and {high[at]:.10g}. Widen the bounds or correct the mean."
             )
+
+    def _require_samples_within_bounds(self, title: str) -> None:
+        if not {"samples", "bounds"} <= self.values.keys():
+            return
+        samples, (low, high) = self.values["samples"], self.values["bounds"]
+        slack = slack_tolerance(np.abs(samples).max(axis=0), np.ptp(samples, axis=0))
+        for row, at in np.argwhere((samples < low - slack) | (samples > high + slack))[:1]:
+            raise InputError(
+                f"{title}: sample {row} (counting from 0) lies outside the support: its "
+                f"{self.labels.names[at]!r} is {samples[row, at]:.10g}, but the bounds are {low[at]:.10g} and "
+                f"{high[at]:.10g}. Widen the bounds, or remove the sample."
+            )
+
+
+def deviations(values: dict[str, Any]) -> Array:
+    """The standard deviations that come with a mean, or else zeros."""
+    if "covariance" in values:
+        return np.sqrt(values["covariance"].factored.variances)
+    return np.sqrt(values.get("variance", np.zeros(len(values["mean"]))))
 
 
 def _read_argument(reader: Reader, argument: Any, previous: Any) -> Any:
@@ -111,10 +141,27 @@ def _read_argument(reader: Reader, argument: Any, previous: Any) -> Any:
         return read_covariance(reader, argument, previous)
     if reader.argument == "bounds":
         return _read_bounds(reader, argument)
-    gamma = reader.number(argument)
-    if not 0 <= gamma < np.inf:
-        reader.refuse(f"is {gamma:g}. Give a finite number that is not negative.")
-    return gamma
+    if reader.argument == "variance":
+        return _read_variance(reader, argument)
+    if reader.argument == "samples":
+        if not (hasattr(argument, "columns") or isinstance(argument, Mapping)):
+            reader.require_order()
+        return frozen(read_samples(reader.title, argument, reader.labels.names, argument="samples")[1])
+    if reader.argument == "norm":
+        if not (isinstance(argument, Real) and argument in (1, 2, math.inf)):
+            reader.refuse(f"is {argument!r}. Give 1, 2 or math.inf.")
+        return float(argument)
+    number = reader.number(argument)  # a gamma or a radius
+    if not 0 <= number < np.inf:
+        reader.refuse(f"is {number:g}. Give a finite number that is not negative.")
+    return number
+
+
+def _read_variance(reader: Reader, argument: Any) -> Array:
+    variance = reader.vector(argument, broadcast=True)
+    for at in np.flatnonzero(variance < 0):
+        reader.refuse(f"is {variance[at]:g}. A variance cannot be negative.", [reader.labels.names[at]])
+    return frozen(variance)
 
 
 def _read_bounds(reader: Reader, bounds: Any) -> tuple[Array, Array]:

@@ -12,11 +12,13 @@ from pyomo_odr.core.methods.interior.method import Interior
 from pyomo_odr.core.methods.loop import Method
 from pyomo_odr.core.methods.recourse.driver import SecondStages
 from pyomo_odr.core.methods.subspace import Subspace
+from pyomo_odr.core.methods.transport import Transport
 from pyomo_odr.core.runtime.run import Options, Run
 
 METHODS: tuple[Method, ...] = (
     Batched(),
     Direct(),
+    Transport(),
     Interior(),
     Subspace(),
     Integer(),
