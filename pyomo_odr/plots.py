@@ -14,6 +14,7 @@ from pyomo.opt import SolverFactory, TerminationCondition
 from pyomo_odr.axes import given_or_new, import_pyplot
 from pyomo_odr.bridge.terms import read_alone
 from pyomo_odr.errors import InputError
+from pyomo_odr.transforms.reformulation import require_covariance
 from pyomo_odr.transforms.targets import find_terms
 
 if TYPE_CHECKING:
@@ -60,7 +61,11 @@ def plot_bounds(model: Any, dimensions: Iterable[int], ax: Axes | None = None, *
     """
     terms = find_terms("plot_bounds", model, None)
     minimised = _objective(model).is_minimizing()
-    ranks = {term: read_alone(term)[0].moments.covariance.rank for term in terms}
+    ranks = {}
+    for term in terms:
+        arrays = read_alone(term)[0]
+        require_covariance("plot_bounds", term, arrays)
+        ranks[term] = arrays.moments.covariance.rank
     sizes = _checked_dimensions(dimensions, max(ranks.values(), default=0))
     capped = [{term: min(size, rank) for term, rank in ranks.items() if rank} for size in sizes]
     import_pyplot()  # before the solves, in case it is missing

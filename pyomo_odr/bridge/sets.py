@@ -59,7 +59,7 @@ def _uncertainty_set(
         ambiguity = SupportAmbiguity(support.shape.boxed(), mean)
     except EmptySupportError:
         raise InputError(
-            f"{declared._title} has an empty support: no outcome meets its bounds and all of its support rows. "
+            f"{declared._title} has an empty support: no outcome meets its bounds and all its rows. "
             "Widen or remove one of them."
         ) from None
     except UnboundedSupportError as error:

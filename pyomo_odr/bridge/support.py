@@ -158,7 +158,8 @@ class DeclaredSupport:
 
     def _paraboloid(self, vector: Affine, room: Affine) -> Affine:
         """‖u‖² ≤ s is ‖(s/c − c, 2u)‖ ≤ s/c + c, which is best conditioned where s is near c²."""
-        centre = np.pad(self.declared._centre(self.declared._current()), (0, self._width - self.size))
+        centre = np.zeros(self._width)
+        centre[: self.size] = self.declared._centre(self.declared._current())
         unit = math.sqrt(abs(room(centre)[0]) or 1.0)
         sides = (Affine(room.matrix / unit, room.constant / unit + sign * unit) for sign in (1, -1))
         return Affine.stack(*sides, vector.scaled(2.0))

@@ -72,8 +72,9 @@ class MomentSetData(AmbiguitySetData):
         It is None if only the variances are known.
         """
         given = self._current().get("covariance")
-        shown = None if given is None else given.shown
-        return shown.copy() if sp.issparse(shown) else read_only(shown)
+        if given is None:
+            return None
+        return given.shown.copy() if sp.issparse(given.shown) else read_only(given.shown)
 
     @property
     def variance(self) -> Array:

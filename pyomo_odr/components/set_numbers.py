@@ -122,7 +122,7 @@ class SetNumbers:
         for row, at in np.argwhere((samples < low - slack) | (samples > high + slack))[:1]:
             raise InputError(
                 f"{title}: sample {row} (counting from 0) lies outside the support: its "
-                f"{self.labels.names[at]!r} is {samples[row, at]:.10g}, but the bounds are {low[at]:.10g} and "
+                f"{self.labels.names[at]!r} is {samples[row, at]:.10g}, and its bounds {low[at]:.10g} and "
                 f"{high[at]:.10g}. Widen the bounds, or remove the sample."
             )
 

@@ -76,6 +76,7 @@ class Written(abc.ABC):
 class AmbiguitySet(abc.ABC):
     """A set of distributions of ξ. Terms on one declared set share one of these."""
 
+    description = "a MomentSet"  # for messages
     mean: Array  # of some member
     deviation: Array  # a typical distance from it, for each entry
     moments: Moments | None = None  # of the one kind of set that the paper's methods accept

@@ -90,6 +90,7 @@ class Reformulation(PlainPickle, ScalarBlock):
         return self._formed(term, read_alone(term)[0])
 
     def _formed(self, term: TermData, arrays: Term) -> Term:
+        require_covariance(self.form.value, term, arrays)
         _require_one_maximum(term, arrays, self.form)
         if not is_reduced(self.form):
             return replace(arrays, form=self.form)
@@ -138,11 +139,21 @@ def _require_one_maximum(term: TermData, arrays: Term, form: Form) -> None:
         )
 
 
+def require_covariance(name: str, term: TermData, arrays: Term) -> None:
+    """The paper's forms need Delage and Ye's set on a polyhedron."""
+    if arrays.ambiguity.moments is None:
+        raise InputError(
+            f"{name} needs a MomentSet with a covariance and linear support rows, but {term._title} is on "
+            f"{arrays.ambiguity.description}. Solve it untransformed with odr_admm, or use dro.socp."
+        )
+
+
 def reformulation_of(
     term: TermData, form: Form, dimension: Any, directions: Any, declare: bool = True
 ) -> Reformulation:
     """Check the options and build the block, which is not yet part of the term."""
     arrays, reader = read_alone(term)
+    require_covariance(form.value, term, arrays)
     _require_one_maximum(term, arrays, form)
     arrays, subspace = replace(arrays, form=form), Subspace()
     if is_reduced(form):

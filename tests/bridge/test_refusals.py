@@ -135,7 +135,7 @@ def test_a_component(model, declare, message):
         (lambda m: m.x["gas"].setub(float("nan")), r"Var 'x\[gas\]' has the upper bound nan"),
         (lambda m: setattr(m.x["gas"], "domain", pyo.RangeSet(0, 4, 2)), "no interval"),
         (lambda m: m.price.support.add(m.price.xi["oil"] <= m.y), "support row.*no variable"),
-        (lambda m: m.price.support.add(m.price.xi["oil"] ** 2 <= 9), "support row.*must be linear"),
+        (lambda m: m.price.support.add(m.price.xi["oil"] ** 2 >= 0.1), "support row.*not convex"),
         (lambda m: m.price.support.add(m.other.xi[0] <= 9), "support row.*its own set"),
         (lambda m: m.price.support.add(m.price.xi["oil"] >= 2), "mean outside the support"),
     ],

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 import pyomo_odr as odr
 from pyomo_odr import FactorCovariance, MomentSet
+from pyomo_odr.bridge.sets import read_set
 
 NAMES = ["oil", "gas", "coal"]
 MEAN = np.array([1.0, 2.0, 3.0])
@@ -255,7 +256,7 @@ def test_restricting_an_entry_directly_is_refused(edit):
     price = declare()
     edit(price.xi["gas"])
     with pytest.raises(odr.ODRError, match=r"'price.xi\[gas\]'.*update\("):
-        moments(price)
+        read_set(price)
 
 
 @pytest.mark.parametrize("covariance", [SIGMA, sp.csr_array(SIGMA), FactorCovariance(LOADINGS, SPECIFIC)])

@@ -31,6 +31,8 @@ from pyomo_odr.core.term import AmbiguitySet, Term, Valuation, Written
 class CurvedMomentAmbiguity(AmbiguitySet):
     """`moments` has the support's linear rows, and `curved` the others."""
 
+    description = "a MomentSet whose support has a quadratic or an abs"
+
     def __init__(self, moments: Moments, curved: Shape) -> None:
         limits = np.maximum(moments.limits - moments.rows @ moments.mean, 0)
         # Centred, so that a large mean takes no digits from the multipliers.
@@ -85,6 +87,7 @@ class CurvedMomentAmbiguity(AmbiguitySet):
             if shares.min() > 1 - 1e-10:
                 break
             adversary = replace(found, atoms=found.atoms * shares[:, None])
+        assert found is not None
         return replace(found, atoms=self.mean + found.atoms * shares.min())
 
     def doubt(self, term: Term, point: Array) -> float:
@@ -101,7 +104,7 @@ class CurvedMomentAmbiguity(AmbiguitySet):
         return self._inner_term(term, levels, slopes)
 
     def _inner_term(self, term: Term, paid: Affine, turned: Affine) -> Term:
-        """The term with these added to its pieces' levels and slopes per deviation. They bring new columns."""
+        """The term with these added to its pieces' levels and slopes per deviation, on new columns."""
         units = np.divide(1, self.deviation, out=np.zeros(self.size), where=self.deviation > 0)
         turned, tail = turned.scaled(np.tile(units, term.pieces)), term.tail
         if tail is None or self.inner.moments.gamma1:

@@ -73,7 +73,7 @@ class DualPieces:
 
     def __init__(self, builder: Builder, term: Term, columns: Indices, shape: Shape) -> None:
         self.builder, self.term, self.height = builder, term, shape.height
-        self.entries, self.rows, part = shape.near(reached(term).any(axis=0))
+        self.entries, self.rows, part = shape.near(reached(term))
         region, count = part.whole, term.pieces
         self.multipliers = add_multipliers(builder, region, count)
         self.levels = builder.constrain(Cone.NONNEGATIVE, term.nominal.scaled(-term.shares), columns)

@@ -108,9 +108,9 @@ class Shape:
         rows = Affine.stack(self.region.rows, sides.scaled(1 / np.maximum(1, np.abs(constant) / 4)))
         return Region(rows, np.r_[self.region.cone, np.full(len(sides), INEQUALITY)], self.size)
 
-    def near(self, reached: Mask) -> tuple[Indices, Indices, Shape]:
-        """The entries and rows that can matter to a function of the reached entries, and their shape."""
-        region, rows = self.region, np.zeros(0, np.intp)
+    def near(self, lines: Mask) -> tuple[Indices, Indices, Shape]:
+        """The entries and rows that can matter to the entries marked in any line, and their shape."""
+        region, rows, reached = self.region, np.zeros(0, np.intp), np.asarray(lines.any(axis=0))
         if self.height and reached.all():
             return np.arange(self.size), np.arange(self.height), self
         if self.height:
@@ -171,7 +171,10 @@ class Shape:
         if not self.height:
             return shares
         slack = self._slack if anchors is None else -self.excess(anchors)
-        excess, allowed = self.excess(points), np.where(self.region.cone < 0, _ROUNDING, _CURVED_ROUNDING)
+        excess, allowed = (
+            self.excess(points) - _noise(points),
+            np.where(self.region.cone < 0, _ROUNDING, _CURVED_ROUNDING),
+        )
         slack = np.maximum(slack, 0)
         return np.minimum(
             shares, 1 / ((excess + slack) / np.maximum(slack, allowed)).max(axis=1, initial=1.0)
@@ -182,20 +185,34 @@ class Shape:
         points = np.clip(points, self.low, self.high)
         if not self.height:
             return points
-        normals, constant, lengths = self._halfspaces
-        for _ in range(20):  # shrinking alone would lose too much at a row that passes near the origin
-            before = points
+        for _ in range(20):  # shrinking alone loses too much far out, or at a row that passes near the origin
             if self._onto_equalities is not None:
-                points = self._onto_equalities(points)
-            if len(constant):
-                distances = -(points @ normals.T + constant) / lengths
-                worst = distances.argmax(axis=1)
-                moves = np.maximum(distances.max(axis=1), 0) / lengths[worst]
-                points = points + normals[worst].toarray() * moves[:, None]
-            points = np.clip(points, self.low, self.high)
-            if np.abs(points - before).max(initial=0) < _ROUNDING / 100:
+                points = np.clip(self._onto_equalities(points), self.low, self.high)
+            excess = self.excess(points) - _noise(points)
+            outside = np.flatnonzero(excess.max(axis=1) > _ROUNDING / 100)
+            if not len(outside):
                 break
+            excess = np.where(self.region.cone == EQUALITY, 0.0, excess[outside])
+            inwards = self._inwards(points[outside], excess.argmax(axis=1))
+            at_bound = np.where(inwards > 0, points[outside] >= self.high, points[outside] <= self.low)
+            inwards[at_bound] = 0.0
+            lengths = np.maximum(excess.max(axis=1), 0) / np.maximum(np.square(inwards).sum(axis=1), 1e-12)
+            points[outside] = np.clip(points[outside] + lengths[:, None] * inwards, self.low, self.high)
         return points * self.shrinkage(points)[:, None]
+
+    def _inwards(self, points: Array, rows: Indices) -> Array:
+        """For each point, the gradient of its slack in one limiting row."""
+        values = self.lifted(points) @ self.region.rows.matrix.T + self.region.rows.constant
+        multipliers = (np.arange(self.height) == rows[:, None]).astype(float)
+        for head, end in self._cones:
+            vectors = values[:, head + 1 : end]
+            lengths = np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+            multipliers[:, head + 1 : end] = -multipliers[:, head, None] * vectors / lengths
+        if self._depth:  # a maximum follows its largest piece
+            defining, owner, weight = self.definitions
+            below = values[:, defining] / weight
+            multipliers[:, defining] = below <= np.minimum.reduceat(below, self._starts, axis=1)[:, owner]
+        return self.priced(multipliers)[1]
 
     @cached_property
     def face(self) -> Shape:
@@ -264,15 +281,15 @@ class Shape:
         return (self.region.cone < 0) & (np.diff(self.region.rows.matrix[:, self.size :].indptr) == 0)
 
     @cached_property
-    def _halfspaces(self) -> tuple[sp.csr_array, Array, Array]:
-        rows = self.region.rows[np.flatnonzero(self._linear & (self.region.cone == INEQUALITY))]
-        return rows.matrix[:, : self.size], rows.constant, np.sqrt(rows.matrix.power(2).sum(axis=1))
-
-    @cached_property
     def _onto_equalities(self) -> _Projection | None:
         rows = self.region.rows[np.flatnonzero(self.region.cone == EQUALITY)]
         free = np.pad(self.low < self.high, (0, self.region.width - self.size))
         return _Projection(rows.scaled(1.0, free.astype(float)).matrix[:, : self.size]) if len(rows) else None
+
+
+def _noise(points: Array) -> Array:
+    """What rounding adds to the rows at a point that lies far out."""
+    return 1e-15 * np.abs(points).max(axis=1, keepdims=True, initial=0)
 
 
 class _Projection:

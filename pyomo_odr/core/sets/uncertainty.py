@@ -26,6 +26,8 @@ from pyomo_odr.core.term import AmbiguitySet, Term, Valuation, Written, with_tai
 class SupportAmbiguity(AmbiguitySet):
     """Raises as `enclosure` does. Without a mean, a central point of the support stands for it."""
 
+    description = "an UncertaintySet"
+
     def __init__(self, support: Shape, mean: Array | None) -> None:
         low, high, centre = enclosure(support)
         self.mean, self.knows_mean = centre if mean is None else mean, mean is not None

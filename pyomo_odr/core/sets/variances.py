@@ -25,6 +25,8 @@ from pyomo_odr.core.term import AmbiguitySet, Term, Valuation, Written
 
 
 class VarianceAmbiguity(AmbiguitySet):
+    description = "a MomentSet with variances alone"
+
     def __init__(self, support: Shape, mean: Array, variance: Array, gamma1: float, gamma2: float) -> None:
         self.mean, self.deviation = mean, np.sqrt(variance) * (gamma2 > 0)
         self.drift, self.gamma2 = min(gamma1, gamma2) ** 0.5, gamma2  # how far each mean may move
@@ -97,11 +99,11 @@ class VarianceAmbiguity(AmbiguitySet):
         """Whether it is one loss on a box, so that each entry does its worst alone."""
         if len(term.loss.levels) > 1:
             return False
-        return not (self.shape.height and len(self.shape.near(reached(term)[0])[1]))
+        return not (self.shape.height and len(self.shape.near(reached(term))[1]))
 
 
 class _Cones(Written):
-    """A cone of three entries for each piece and entry. It holds √share·(z − q) and share times its quotient."""
+    """A cone of three entries for each piece and entry. It holds √share·(z − q), and share·quotient."""
 
     def __init__(self, builder: Builder, term: Term, columns: Indices, ambiguity: VarianceAmbiguity) -> None:
         self.pieces = pieces = DualPieces(builder, term, columns, ambiguity.shape)

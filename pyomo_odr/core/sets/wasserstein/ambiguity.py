@@ -23,6 +23,7 @@ from pyomo_odr.core.term import AmbiguitySet, Term, Valuation, Written
 
 
 class WassersteinAmbiguity(AmbiguitySet):
+    description = "a WassersteinSet"
     samples: Array
 
     def __init__(self, support: Shape, samples: Array, radius: float, norm: float) -> None:

@@ -26,7 +26,7 @@ _NEGLIGIBLE = 3e-8  # of the probability that a sample can give to a piece
 
 def sharing_is_exact(ball: Ball, term: Term) -> bool:
     """On a box, the 1-norm lets every sample move each entry alone, and at the same price."""
-    part = ball.shape.near(reached(term).any(axis=0))[2]
+    part = ball.shape.near(reached(term))[2]
     return not ball.radius or part.is_everything or (not part.height and (ball.norm == 1 or part.size == 1))
 
 
@@ -36,7 +36,7 @@ class TransportForm(Written):
     def __init__(self, builder: Builder, term: Term, columns: Indices, ball: Ball, own: Mask | bool) -> None:
         self.builder, self.term, self.ball = builder, term, ball
         sloped = reached(term)
-        self.entries, self.rows, part = ball.shape.near(sloped.any(axis=0))
+        self.entries, self.rows, part = ball.shape.near(sloped)
         self.part = part if ball.radius else Shape.box(*np.full((2, part.size), [[-np.inf], [np.inf]]))
         self.sloped = np.pad(sloped.any(axis=1), (term.pieces - len(sloped), 0))
         self.points, count = ball.points[:, self.entries], len(ball.points)
