@@ -29,9 +29,12 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
         deviations += np.sqrt(variances / group.level_rows.shape[1]).sum()
     mu = max(scale / 10, deviations / len(model.weights))
 
+    # A binding row's multiplier is about 1 however many rows there are. From far below that, the iterates
+    # ignore the rows until the barrier is spent, and then crawl towards them from outside.
+    least = np.where(problem.constrained_terms, len(columns) ** -0.25, 1 / len(columns))
     multipliers, groups = np.zeros(len(model.rows)), []
     for group, correlation in zip(model.groups, correlations, strict=True):
-        prices = np.maximum(problem.cost[columns[group.members]], 1 / len(columns))
+        prices = np.maximum(problem.cost[columns[group.members]], least[group.members])
         shares = prices[:, None] / group.level_rows.shape[1]
         multipliers[group.total_rows], multipliers[group.level_rows] = prices, shares
         primal[group.multipliers] = (
@@ -52,9 +55,8 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
         slacks[group.total_rows - first] = group.weight * mu / multipliers[group.total_rows]
     multipliers[first:] = model.weights * mu / slacks
     if problem.constrained_terms.any():
-        # The start breaks these rows widely, and at small multipliers they would look slack for too long.
         holding = abs(model.rows.matrix[first : first + len(problem.inequalities)][:, columns]).sum(axis=1)
         rows = np.flatnonzero(holding)
-        multipliers[first + rows] = np.maximum(multipliers[first + rows], 1 / len(columns) / holding[rows])
-        multipliers *= 10
+        multipliers[first + rows] = np.maximum(multipliers[first + rows], least.max() / holding[rows])
+        multipliers *= 3
     return Iterate(model, primal, slacks, multipliers, groups)
