@@ -17,24 +17,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices, entries_of
 from pyomo_odr.core.methods.interior.correlation import Correlation
-from pyomo_odr.core.methods.interior.schur import Product, TermBlocks
+from pyomo_odr.core.methods.interior.lu import definite_inverses
+from pyomo_odr.core.methods.interior.schur import TermBlocks
+from pyomo_odr.core.methods.interior.sparsity import GroupSparsity, block_diagonal
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """A group at one iterate. The last three describe the scaled basis of the steps of Y and η."""
+    """A group at one iterate. The last two describe the scaled basis of the steps of Y and η."""
 
     correlation: Correlation
     metric: Array  # Ĥ
     placement: Array  # Ξ
     displacement: Array  # ΣΞ
     gram: Array  # ΞᵀΣΞ
-    total_rows: Indices  # among the shared unknowns
-    block_rows: Indices  # among the shared unknowns: terms × the diagonal entries of Y and η
     congruences: Array  # each element's ΔH
-    diagonals: Array  # each element's change to `block_rows`
+    diagonals: Array  # each element's change to the group's `block_rows`
 
 
 @dataclass(eq=False)
@@ -49,112 +48,110 @@ class GroupVector:
     def zero(cls, shape: tuple[int, ...]) -> GroupVector:
         return cls(np.zeros(shape), np.zeros(shape), np.zeros(1))
 
+    def __add__(self, other: GroupVector) -> GroupVector:
+        return GroupVector(self.primal + other.primal, self.dual + other.dual, self.cones + other.cones)
+
 
 class GroupKKT:
-    def __init__(self, at: Linearisation, normal: sp.csr_array, coupling: sp.csr_array) -> None:
-        """With the local variables eliminated, ΔZ is `coupling`·(the shared unknowns) − `normal`·π."""
-        self.at, self.coupling, self._coupling_transposed = at, coupling, sp.csr_array(coupling.T)
-        self.shape = count, _, width = at.placement.shape
-        self._loadings = at.correlation.loadings
+    """A term's block has its factors (slope by slope), then Y and η, then the two scalars."""
+
+    def __init__(self, at: Linearisation, sparsity: GroupSparsity, local_inverse: Array) -> None:
+        self.at, self.sparsity = at, sparsity
+        self.shape = count, size, width = at.placement.shape
+        self._normal, self.coupling = sparsity.normal(local_inverse), sparsity.coupling(-local_inverse)
+        self._coupling_transposed = self.coupling.T
+        self._loadings, self._specific = at.correlation.loadings, at.correlation.specific[:, None]
         self._factors = self._loadings.shape[1] * width
         self._changes = -2 * at.congruences.reshape(count, at.congruences.shape[1], width * width)
-        self._invert_entries(normal)
 
-    def _invert_entries(self, normal: sp.csr_array) -> None:
-        """The inverse of an entry's block is [[primal, −mixed], [−mixedᵀ, −dual]]."""
-        count, size, width = self.shape
-        row, column, value = entries_of(normal)
-        blocks = np.zeros((count * size * width, width))
-        blocks[row, column % max(width, 1)] = value
-        blocks = blocks.reshape(count, size, width, width)
-        specific, metric = self.at.correlation.specific[:, None, None], self.at.metric[:, None]
-        inverse = np.linalg.inv(metric + specific * blocks)
-        self._mixed, self._dual = metric @ inverse, specific * inverse
-        self._primal = blocks @ self._mixed.mT
+        blocks = np.zeros((count, size, width, width))
+        blocks.ravel()[sparsity.normal_in_blocks] = self._normal.data
+        blocks *= self._specific[..., None]
+        blocks += at.metric[:, None]
+        inverses = definite_inverses(blocks.reshape(count * size, width, width))
+        self._inverses = inverses.reshape(blocks.shape)  # of Ĥ + specific·normal, for each entry
+        self._sparse_inverses = block_diagonal(inverses) if 0 < width <= 4 else None  # which multiply faster
 
-    def products(self) -> list[Product]:
-        """What eliminating the entries adds to the Schur complement."""
+    def entry_blocks(self) -> Array | None:
+        """Eliminating the entries adds couplingᵀ·(these blocks)·coupling to the Schur complement."""
         count, size, width = self.shape
-        if not (width and self.at.correlation.specific.any()):
-            return []
-        blocks = np.arange(count * size + 1)
-        inverse = sp.bsr_array((self._dual.reshape(-1, width, width), blocks[:-1], blocks))
-        return [(self._coupling_transposed, inverse.tocsr() @ self.coupling)]
+        if not (width and self._specific.any()):
+            return None
+        return (self._specific[..., None] * self._inverses).reshape(count * size, width, width)
 
     def term_blocks(self) -> TermBlocks:
         at, (count, size, width), factors = self.at, self.shape, self._factors
         elements = at.congruences.shape[1]
-        order = factors + elements + 2
-        loadings, flat = self._loadings[:, None, :, None], (count, size, width, factors)
-        residuals = at.placement @ (2 * at.congruences.transpose(0, 2, 3, 1)).reshape(
-            count, width, width * elements
+        order, cones = factors + elements + 2, slice(factors, -2)
+        by_slope = sp.csc_array(
+            (-self.coupling.data, self.sparsity.slope_links, self.sparsity.coupling.starts),
+            (len(self.sparsity.owners), count * size * width),
         )
-        dual = np.empty((count, size, width, order))
-        dual[..., :factors] = (-self._mixed.mT[:, :, :, None] * loadings).reshape(flat)
-        np.matmul(self._dual, residuals.reshape(count, size, width, elements), out=dual[..., factors:-2])
-        dual[..., -2], dual[..., -1] = _apply(self._mixed.mT, at.displacement), 0.0
-        primal = (self._primal[:, :, :, None] * loadings).reshape(flat)
-        primal = np.concatenate([primal, -_apply(self._primal, at.displacement)[..., None]], axis=3)
+        block, coupling = np.zeros((count, order, order)), np.zeros((by_slope.shape[0], order))
 
-        # The rows that read V in the columns of Y and η follow from symmetry.
-        block, by_primal = np.zeros((count, order, order)), np.append(np.arange(factors), order - 2)
-        block[:, factors:-2] = -self._dual_rows(dual)
-        block[:, by_primal, factors:-2] = block[:, factors:-2, by_primal].mT
-        block[:, by_primal[:, None], by_primal] = -self._primal_rows(primal)
-        for factor in range(0, factors, max(width, 1)):
-            block[:, factor : factor + width, factor : factor + width] -= at.metric
-        diagonal = np.arange(factors, factors + elements)
-        block[:, diagonal, diagonal] += 1.0
+        def fill(columns: slice, dual: Array) -> None:
+            """The rows that read π, given π for each of these columns."""
+            moments = at.placement.mT @ dual.reshape(count, size, width * dual.shape[3])
+            block[:, cones, columns] = -self._changes @ moments.reshape(count, width * width, dual.shape[3])
+            coupling[:, columns] = by_slope @ dual.reshape(count * size * width, dual.shape[3])
+
+        changes = (2 * at.congruences.transpose(0, 2, 3, 1)).reshape(count, width, width * elements)
+        residuals = (self._specific * at.placement) @ changes
+        fill(cones, self._inverses @ residuals.reshape(count, size, width, elements))
+        primal, dual = self._solve_entries(-at.displacement, np.zeros(self.shape))
+        fill(slice(-2, -1), dual[..., None])
+        block[:, :factors, -2] = -self._factors_of(primal)
+        block[:, -2, -2] = (at.displacement * primal).sum(axis=(1, 2))
+        if factors:
+            mixed = self._inverses.reshape(count, size * width, width) @ at.metric
+            fill(slice(factors), self._by_factor(-mixed))
+            primal = self._by_factor(self._normal @ mixed.reshape(count * size * width, width))
+            products = self._loadings.T @ primal.reshape(count, size, width * factors)
+            products = products.reshape(count, -1, width, factors).transpose(0, 2, 1, 3)
+            identity = np.eye(self._loadings.shape[1])
+            block[:, :factors, :factors] = -products.reshape(count, factors, factors) - np.kron(
+                at.metric, identity
+            )
+
         traces = (self._changes @ at.gram.reshape(count, width * width, 1))[..., 0] / 2
-        block[:, factors:-2, -2] += traces
-        block[:, -2, factors:-2] += traces
+        block[:, cones, -2] += traces
+        block[:, cones, cones] += np.eye(elements)
+        block[:, :factors, cones] = block[:, cones, :factors].mT
+        block[:, -2, :-2] = block[:, :-2, -2]
         block[:, -1, -2] = block[:, -2, -1] = 1.0
-        return TermBlocks(block, *self._shared_coupling(dual.reshape(count * size * width, order)))
+        coupling[self.sparsity.block_links, cones] += at.diagonals.mT
+        coupling[self.sparsity.total_links, -1] -= 1.0
+        return TermBlocks(block, self.sparsity.owners, self.sparsity.places, coupling)
 
-    def _shared_coupling(self, duals: Array) -> tuple[Indices, Indices, Array]:
-        """The coupling of each term's block to the shared unknowns, given π for each of its columns."""
-        at, (count, size, width), shared = self.at, self.shape, self.coupling.shape[1]
-        slope, place, value = entries_of(self.coupling)
-        starts = shared * np.arange(count)
-        keys = starts[slope // max(size * width, 1)] + place
-        blocks, totals = starts[:, None] + at.block_rows, starts + at.total_rows
-        used = np.zeros(count * shared, bool)
-        used[keys] = used[blocks] = used[totals] = True
-        row = np.cumsum(used) - 1
-        by_slope = sp.csc_array((-value, row[keys], self.coupling.indptr), (row[-1] + 1, len(duals)))
-        coupling = by_slope @ duals
-        coupling[row[blocks], self._factors : -2] += at.diagonals.mT
-        coupling[row[totals], -1] -= 1.0
-        owners, places = np.divmod(np.flatnonzero(used), shared)
-        return owners, places, coupling
+    def _by_factor(self, blocks: Array) -> Array:
+        """Each entry's block times each of its loadings: terms × entries × slopes × the factors' columns."""
+        count, size, width = self.shape
+        products = np.einsum("tij,if->tijf", blocks.reshape(count, size, width * width), self._loadings)
+        return products.reshape(count, size, width, self._factors)
 
-    def _primal_rows(self, primal: Array) -> Array:
-        """The term block's rows for the factors and for ω, applied to columns of V."""
-        count, size, width, columns = primal.shape
-        factors = self._loadings.T @ primal.reshape(count, size, width * columns)
-        total = self.at.displacement.reshape(count, 1, size * width) @ primal.reshape(
-            count, size * width, columns
-        )
-        return np.concatenate([factors.reshape(count, self._factors, columns), -total], axis=1)
+    def _factors_of(self, primal: Array) -> Array:
+        return (primal.mT @ self._loadings).reshape(self.shape[0], self._factors)
 
-    def _dual_rows(self, dual: Array) -> Array:
-        """Its rows for Y and η, applied to columns of π."""
-        count, size, width, columns = dual.shape
-        moments = self.at.placement.mT @ dual.reshape(count, size, width * columns)
-        return self._changes @ moments.reshape(count, width * width, columns)
+    def _divided(self, vectors: Array) -> Array:
+        if self._sparse_inverses is None:
+            return (self._inverses @ vectors[..., None])[..., 0]
+        return (self._sparse_inverses @ vectors.ravel()).reshape(self.shape)
 
     def _solve_entries(self, first: Array, second: Array) -> tuple[Array, Array]:
-        primal = _apply(self._primal, first) - _apply(self._mixed, second)
-        return primal, -_apply(self._mixed.mT, first) - _apply(self._dual, second)
+        """V and π, where specific·V·Ĥ⁻¹ − π = first and −normal·π − V = second."""
+        first, second = self._divided(first @ self.at.metric), self._divided(second)
+        primal = (self._normal @ first.ravel()).reshape(self.shape) - second @ self.at.metric
+        return primal, -first - self._specific * second
 
     def reduce(self, right: GroupVector, shared: Array) -> Array:
         """Forward substitution: update the shared right-hand side, and return that of the term blocks."""
+        at, (count, _, width) = self.at, self.shape
         primal, dual = self._solve_entries(right.primal, right.dual)
-        by_primal = -self._primal_rows(primal[..., None])[..., 0]
-        cones = right.cones - self._dual_rows(dual[..., None])[..., 0]
-        block = np.concatenate(
-            [by_primal[:, :-1], cones, by_primal[:, -1:], np.zeros((len(cones), 1))], axis=1
-        )
+        moments = (at.placement.mT @ dual).reshape(count, width * width, 1)
+        block = np.zeros((count, self._factors + self._changes.shape[1] + 2))
+        block[:, : self._factors] = -self._factors_of(primal)
+        block[:, self._factors : -2] = right.cones - (self._changes @ moments)[..., 0]
+        block[:, -2] = np.vecdot(at.displacement.reshape(count, -1), primal.reshape(count, -1))
         shared -= self._coupling_transposed @ dual.ravel()
         return block.ravel()
 
@@ -164,11 +161,8 @@ class GroupKKT:
         block = blocks.reshape(count, -1)
         factors, cones = block[:, : self._factors], block[:, self._factors : -2]
         first = right.primal + self.at.displacement * block[:, -2, None, None]
-        first -= self._loadings @ factors.reshape(count, self._loadings.shape[1], width)
+        if self._factors:
+            first -= self._loadings @ factors.reshape(count, width, -1).mT
         second = right.dual - (self.coupling @ shared).reshape(self.shape)
         second -= self.at.placement @ (cones[:, None] @ self._changes).reshape(count, width, width)
         return GroupVector(*self._solve_entries(first, second), cones)
-
-
-def _apply(blocks: Array, vectors: Array) -> Array:
-    return np.einsum("tikl,til->tik", blocks, vectors)

@@ -1,4 +1,4 @@
-"""A group's nonlinear equations at one iterate: their vector-hand side, search direction and step length."""
+"""A group's nonlinear equations at one iterate: their right-hand side, search direction and step length."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices
 from pyomo_odr.core.methods.interior.cones import ScaledPair
 from pyomo_odr.core.methods.interior.group_kkt import GroupVector, Linearisation
 from pyomo_odr.core.methods.interior.iterate import GroupIterate
@@ -31,12 +30,12 @@ class GroupDirection:
 
 
 class GroupStep:
-    def __init__(self, at: GroupIterate, primal: Array, place: Indices) -> None:
+    def __init__(self, at: GroupIterate, primal: Array) -> None:
         self.at, group = at, at.group
         self.pairs = [ScaledPair(*pair) for pair in zip(at.primals, at.duals, strict=True)]
         self.residual = group.slopes(primal).reshape(group.shape) - 2 * at.placement @ at.metric
         self._ends = np.cumsum([pair.size for pair in self.pairs])
-        rows = np.hstack([block.rows for block in group.blocks])
+        rows = group.block_rows
         diagonals, congruences, first = np.zeros((len(rows), self._ends[-1], rows.shape[1])), [], 0
         for pair, block, end in zip(self.pairs, group.blocks, self._ends, strict=True):
             order = len(block.mixing)
@@ -52,8 +51,6 @@ class GroupStep:
             at.placement,
             at.displacement,
             at.gram,
-            place[group.total_rows],
-            place[rows],
             np.concatenate(congruences, axis=1),
             diagonals,
         )

@@ -8,7 +8,9 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import SuperLU, splu
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices, Mask, rescaled
+from pyomo_odr.core.affine import Indices, Mask, entries_of, rescaled
+
+_CACHED_ENTRIES = 40_000
 
 
 class DenseLU:
@@ -65,10 +67,31 @@ def _factor(matrix: sp.csr_array, ordering: str) -> SuperLU:
         raise np.linalg.LinAlgError("the KKT system could not be factored") from error
 
 
-def dense_product(left: sp.csr_array, right: sp.csr_array) -> Array:
-    """left·right, by BLAS where the factors are too full for a sparse product to pay."""
+def add_product(matrix: Array, left: sp.csr_array, right: sp.csr_array) -> None:
+    """Add left·right to a dense matrix, by BLAS where the factors are too full for a sparse product."""
     (height, inner), width = left.shape, right.shape[1]
     products = float(np.bincount(left.indices, minlength=inner) @ np.diff(right.indptr))
     if 150 * products > height * inner * (width + 100):
-        return left.toarray() @ right.toarray()
-    return (left @ right).toarray()
+        matrix += left.toarray() @ right.toarray()
+    else:
+        row, column, value = entries_of(left @ right)
+        matrix[row, column] += value
+
+
+def definite_inverses(blocks: Array) -> Array:
+    """Of a stack of positive definite matrices. Many small ones are swept together, pivot by pivot."""
+    count, order, _ = blocks.shape
+    if order > 12 or count < 50:
+        return np.linalg.inv(blocks)
+    inverses = np.empty_like(blocks)
+    batch = _CACHED_ENTRIES // max(order, 1) ** 2
+    for start in range(0, count, batch):
+        swept = blocks[start : start + batch].transpose(1, 2, 0).copy()
+        for pivot in range(order):
+            reciprocal, column = 1 / swept[pivot, pivot], swept[pivot].copy()
+            scaled = column * reciprocal
+            swept -= scaled[:, None] * column
+            swept[pivot] = swept[:, pivot] = scaled
+            swept[pivot, pivot] = -reciprocal
+        np.negative(swept.transpose(2, 0, 1), out=inverses[start : start + batch])
+    return inverses

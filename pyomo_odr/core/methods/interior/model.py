@@ -58,6 +58,11 @@ class Group:
     def level_rows(self) -> Indices:
         return self.blocks[0].rows
 
+    @cached_property
+    def block_rows(self) -> Indices:
+        """Terms × the diagonal entries of Y and η."""
+        return np.hstack([block.rows for block in self.blocks])
+
 
 class Model:
     """`rows` holds the equalities, then the inequalities: the problem's own come first in each."""

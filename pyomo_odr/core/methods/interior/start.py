@@ -5,20 +5,25 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse.linalg import lsmr
 
 from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Affine
 from pyomo_odr.core.methods.interior.cones import diagonal_matrices
 from pyomo_odr.core.methods.interior.correlation import Correlation
 from pyomo_odr.core.methods.interior.iterate import GroupIterate, Iterate
 from pyomo_odr.core.methods.interior.model import Model
+from pyomo_odr.core.problem import Problem
 
 
 def first_iterate(model: Model, correlations: Sequence[Correlation], point: Array) -> Iterate:
-    """Start near the point, which also tells the size of the variables."""
+    """Start near the point, which also tells the size of the variables. A point of zeros tells nothing."""
     problem, first = model.problem, model.equalities
     columns = np.array([term.column for term in problem.terms])
-    decisions = np.abs(np.delete(point, columns))
-    scale = max(decisions.mean(), 1e-3) if decisions.any() else 1.0
+    sizes = np.abs(point)
+    if not np.delete(point, columns).any():
+        point, sizes = _least_norm_point(problem)
+    scale = max(np.delete(sizes, columns).mean(), 1e-3) if problem.size > len(columns) else 1.0
     margin = np.minimum(scale, (problem.upper - problem.lower) / 4)
     primal = np.zeros(model.size)
     primal[: problem.size] = np.clip(point, problem.lower + margin, problem.upper - margin)
@@ -60,3 +65,14 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
         multipliers[first + rows] = np.maximum(multipliers[first + rows], least.max() / holding[rows])
         multipliers *= 3
     return Iterate(model, primal, slacks, multipliers, groups)
+
+
+def _least_norm_point(problem: Problem) -> tuple[Array, Array]:
+    """About the shortest point on the rows that 0 breaks, and the size that it suggests for each variable."""
+    point = np.clip(0.0, problem.lower, problem.upper)
+    broken = np.flatnonzero((problem.inequalities(point) < 0) & (problem.term_weights == 0))
+    rows, sizes = Affine.stack(problem.equalities, problem.inequalities[broken]), np.ones(problem.size)
+    if rows(point).any():
+        point = point + lsmr(rows.matrix, -rows(point), atol=1e-2, btol=1e-2, maxiter=30)[0]
+        sizes[rows.matrix.indices] = np.abs(point[rows.matrix.indices])
+    return point, sizes

@@ -9,21 +9,24 @@ import numpy as np
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.methods.interior.group_kkt import GroupVector
-from pyomo_odr.core.methods.interior.group_step import GroupDirection, GroupStep
+from pyomo_odr.core.methods.interior.group_step import GroupDirection, GroupStep, RightHandSide
 from pyomo_odr.core.methods.interior.iterate import Iterate
 from pyomo_odr.core.methods.interior.kkt import KKTSystem, Vector
 from pyomo_odr.core.methods.interior.partition import Partition
 
-_STEP_FRACTION = 0.94
-_CORRECTORS = 2
+_STEP_FRACTION = 0.95
+_CORRECTORS = 3
+_LONG_ENOUGH = 0.8  # a step that needs no further corrector
 _INEXACTNESS = 1e-3  # the squared error that conjugate gradients may leave, as a share of the gap
 
 
 @dataclass(frozen=True, eq=False)
 class Direction:
-    primal: Array
-    slacks: Array
+    changes: Array  # to the products of slacks and multipliers, to first order
+    rights: list[RightHandSide]
+    solution: Vector
     multipliers: Array
+    slacks: Array
     groups: list[GroupDirection]
     lengths: Array  # the longest primal and dual steps within the cones
 
@@ -34,7 +37,7 @@ class Step:
     def __init__(self, parts: Partition, at: Iterate, check_time: Callable[[], None]) -> None:
         self.parts, self.at, self.check_time = parts, at, check_time
         self.first = at.model.equalities
-        self.groups = [GroupStep(each, at.primal, parts.place) for each in at.groups]
+        self.groups = [GroupStep(each, at.primal) for each in at.groups]
         scaling = np.concatenate([np.zeros(self.first), at.slacks / at.prices])
         self._barrier = 1 / scaling[parts.singletons]
         linearisations = [group.linearisation for group in self.groups]
@@ -44,30 +47,35 @@ class Step:
 
     def take(self) -> Iterate:
         at, gap = self.at, self.at.complementarity
-        predicted = self._direction(0.0, 0.0, None)
+        predicted = self._newton_direction(0.0, None)
         centring = min(1.0, self._moved(predicted, 1.0).complementarity / gap) ** 3
         # Were the products to fall far below the residuals, the iterate would stick to the cones' boundary.
         centring = max(centring, min(0.8, 0.1 * at.infeasibility / gap))
         target = centring * gap / at.model.degree
-        shifts = -predicted.slacks * predicted.multipliers[self.first :]
-        best = self._direction(target, shifts, predicted)
+        best = self._newton_direction(target, predicted)
         for _ in range(_CORRECTORS):
             lengths = np.minimum(best.lengths, 1.0)
-            if lengths.min() > 0.45:
+            if lengths.min() > _LONG_ENOUGH:
                 break
-            shifts = shifts + self._centrality_corrector(best, np.minimum(1.5 * lengths + 0.2, 1.0), target)
-            corrected = self._direction(target, shifts, predicted)
+            corrected = self._centred(best, np.minimum(1.5 * lengths + 0.2, 1.0), target)
             if np.minimum(corrected.lengths, 1.0).prod() < 1.02 * lengths.prod():
                 break
             best = corrected
         return self._moved(best, _STEP_FRACTION)
 
-    def _centrality_corrector(self, along: Direction, lengths: Array, target: float) -> Array:
-        """Gondzio's corrector: what brings the products after a longer step back near the target."""
+    def _centred(self, along: Direction, lengths: Array, target: float) -> Direction:
+        """Add Gondzio's corrector, which brings the products after a longer step back near the target."""
         at, wanted = self.at, target * self.at.model.weights
         slacks = at.slacks + lengths[0] * along.slacks
         products = slacks * (at.prices + lengths[1] * along.multipliers[self.first :])
-        return np.maximum(np.clip(products, wanted / 10, 10 * wanted) - products, -10 * wanted)
+        changes = np.maximum(np.clip(products, wanted / 3, 10 * wanted) - products, -10 * wanted)
+        rows = np.concatenate([np.zeros(self.first), changes / at.prices])
+        zeros = [GroupVector.zero(group.shape) for group in at.model.groups]
+        tolerance = _INEXACTNESS * at.complementarity if self.system.iterations else np.inf
+        solution, multipliers = self._solve(np.zeros(at.model.size), rows, zeros, tolerance, False)
+        return self._direction(
+            along.changes + changes, along.rights, along.solution + solution, along.multipliers + multipliers
+        )
 
     def projected(self, near: Iterate) -> Iterate:
         """The nearest point, in this step's metric, that meets the linear equations, if not the cones."""
@@ -100,12 +108,14 @@ class Step:
         ) * self._barrier
         return solution, multipliers
 
-    def _direction(self, target: float, shifts: Array | float, predicted: Direction | None) -> Direction:
+    def _newton_direction(self, target: float, predicted: Direction | None) -> Direction:
         """Towards products of `target`, making up for the second-order terms of a predicted step."""
         at, first = self.at, self.first
-        wanted = target * at.model.weights - at.slacks * at.prices + shifts
+        changes = target * at.model.weights - at.slacks * at.prices
+        if predicted is not None:
+            changes -= predicted.slacks * predicted.multipliers[first:]
         rows = -at.row_residual
-        rows[first:] += wanted / at.prices
+        rows[first:] += changes / at.prices
         rights = []
         for index, group in enumerate(self.groups):
             rights.append(
@@ -113,10 +123,15 @@ class Step:
             )
             rows[group.at.group.total_rows] += (group.at.metric * rights[-1].square).sum(axis=(1, 2))
         tolerance = _INEXACTNESS * at.complementarity
-        solution, multipliers = self._solve(
-            -at.gradient, rows, [right.vector for right in rights], tolerance, predicted is not None
-        )
-        slacks = (wanted - at.slacks * multipliers[first:]) / at.prices
+        vectors = [right.vector for right in rights]
+        found = self._solve(-at.gradient, rows, vectors, tolerance, predicted is not None)
+        return self._direction(changes, rights, *found)
+
+    def _direction(
+        self, changes: Array, rights: list[RightHandSide], solution: Vector, multipliers: Array
+    ) -> Direction:
+        at, first = self.at, self.first
+        slacks = (changes - at.slacks * multipliers[first:]) / at.prices
         groups = [
             group.direction(right, part, multipliers)
             for group, right, part in zip(self.groups, rights, solution.groups, strict=True)
@@ -127,7 +142,7 @@ class Step:
             raise np.linalg.LinAlgError("the Newton step is not finite")
         if at.model.hessian is not None:  # it joins the primal step to the dual equations
             lengths[:] = lengths.min()
-        return Direction(solution.primal, slacks, multipliers, groups, lengths)
+        return Direction(changes, rights, solution, multipliers, slacks, groups, lengths)
 
     def _moved(self, along: Direction, fraction: float) -> Iterate:
         at = self.at
@@ -138,4 +153,4 @@ class Step:
             for group, part in zip(self.groups, along.groups, strict=True)
         ]
         slacks = at.slacks + primal * along.slacks
-        return Iterate(at.model, at.primal + primal * along.primal, slacks, multipliers, groups)
+        return Iterate(at.model, at.primal + primal * along.solution.primal, slacks, multipliers, groups)
