@@ -6,5 +6,5 @@ Each term, with Z its slopes (m × K) and a its levels once the support is duali
 
 Its multiplier is ω, those of the K equalities are ω times the atoms' weights, and Ξ = ½·Z·H⁻¹ places the
 atoms: the whitened P is LᵀΞ. All slopes are per standard deviation, so Σ is a correlation matrix here.
-Read in this order: model, iterate (variables and residuals), step, kkt, group_kkt, schur.
+Read in this order: model, iterate (variables and residuals), step, kkt, group_kkt, schur, search.
 """

@@ -45,14 +45,16 @@ class Step:
             parts, parts.squared_bounds @ self._barrier, scaling[parts.kept], linearisations
         )
 
-    def take(self) -> Iterate:
+    def take(self, trusted: bool) -> Iterate:
+        """The predictor uses `trusted` preconditioners as they are, with no correction."""
         at, gap = self.at, self.at.complementarity
-        predicted = self._newton_direction(0.0, None)
+        tolerance = _INEXACTNESS * gap
+        predicted = self._newton_direction(0.0, None, np.inf if trusted else tolerance)
         centring = min(1.0, self._moved(predicted, 1.0).complementarity / gap) ** 3
         # Were the products to fall far below the residuals, the iterate would stick to the cones' boundary.
         centring = max(centring, min(0.8, 0.1 * at.infeasibility / gap))
         target = centring * gap / at.model.degree
-        best = self._newton_direction(target, predicted)
+        best = self._newton_direction(target, predicted, tolerance)
         for _ in range(_CORRECTORS):
             lengths = np.minimum(best.lengths, 1.0)
             if lengths.min() > _LONG_ENOUGH:
@@ -108,7 +110,7 @@ class Step:
         ) * self._barrier
         return solution, multipliers
 
-    def _newton_direction(self, target: float, predicted: Direction | None) -> Direction:
+    def _newton_direction(self, target: float, predicted: Direction | None, tolerance: float) -> Direction:
         """Towards products of `target`, making up for the second-order terms of a predicted step."""
         at, first = self.at, self.first
         changes = target * at.model.weights - at.slacks * at.prices
@@ -122,7 +124,6 @@ class Step:
                 group.right_hand_side(target, None if predicted is None else predicted.groups[index])
             )
             rows[group.at.group.total_rows] += (group.at.metric * rights[-1].square).sum(axis=(1, 2))
-        tolerance = _INEXACTNESS * at.complementarity
         vectors = [right.vector for right in rights]
         found = self._solve(-at.gradient, rows, vectors, tolerance, predicted is not None)
         return self._direction(changes, rights, *found)
