@@ -21,6 +21,23 @@ def diagonal_matrices(diagonals: Array) -> Array:
     return diagonals[..., None] * np.eye(diagonals.shape[-1])
 
 
+def inner(first: Array, second: Array) -> Array:
+    """The inner product of each pair in two stacks of matrices."""
+    return np.vecdot(first.reshape(len(first), -1), second.reshape(len(second), -1))
+
+
+def power(matrices: Array, exponent: float) -> Array:
+    """Of each positive semidefinite matrix, within its range."""
+    values, vectors = np.linalg.eigh(matrices)
+    seen = values > 1e-12 * values[:, -1:]
+    return vectors * (np.where(seen, values, 1.0) ** exponent * seen)[:, None] @ vectors.mT
+
+
+def towards_target(products: Array, target: Array | float) -> Array:
+    """Gondzio's change to products of slacks and multipliers: only outliers move, large ones by little."""
+    return np.maximum(np.clip(products, target / 3, 10 * target) - products, -10 * target)
+
+
 class ScaledPair:
     """Y = R·diag(spectrum)·Rᵀ and S = R⁻ᵀ·diag(spectrum)·R⁻¹. Steps are symmetric matrices in between."""
 
@@ -63,7 +80,11 @@ class ScaledPair:
         if predicted is not None:
             product = predicted[0] @ predicted[1]
             wanted = wanted - (product + product.mT) / 2
-        return 2 * wanted / (self.spectrum[:, :, None] + self.spectrum[:, None, :])
+        return self.sum_for(wanted)
+
+    def sum_for(self, change: Array) -> Array:
+        """The sum of the two steps that makes this change to Y·S, to first order."""
+        return 2 * change / (self.spectrum[:, :, None] + self.spectrum[:, None, :])
 
     def inverse_step_length(self, step: Array) -> float:
         """The inverse of the longest multiple of a step that stays in the cone."""

@@ -17,10 +17,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
+from pyomo_odr.core.methods.interior.cones import inner
 from pyomo_odr.core.methods.interior.correlation import Correlation
 from pyomo_odr.core.methods.interior.lu import definite_inverses
 from pyomo_odr.core.methods.interior.schur import TermBlocks
-from pyomo_odr.core.methods.interior.sparsity import GroupSparsity, block_diagonal
+from pyomo_odr.core.methods.interior.sparsity import GroupSparsity, multiplier
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,27 +58,46 @@ class GroupKKT:
 
     def __init__(self, at: Linearisation, sparsity: GroupSparsity, local_inverse: Array) -> None:
         self.at, self.sparsity = at, sparsity
-        self.shape = count, size, width = at.placement.shape
-        self._normal, self.coupling = sparsity.normal(local_inverse), sparsity.coupling(-local_inverse)
+        self.shape = count, _, width = at.placement.shape
+        self.coupling = sparsity.coupling(-local_inverse)
         self._coupling_transposed = self.coupling.T
-        self._loadings, self._specific = at.correlation.loadings, at.correlation.specific[:, None]
+        self._loadings = at.correlation.loadings
         self._factors = self._loadings.shape[1] * width
         self._changes = -2 * at.congruences.reshape(count, at.congruences.shape[1], width * width)
 
-        blocks = np.zeros((count, size, width, width))
-        blocks.ravel()[sparsity.normal_in_blocks] = self._normal.data
-        blocks *= self._specific[..., None]
-        blocks += at.metric[:, None]
-        inverses = definite_inverses(blocks.reshape(count * size, width, width))
-        self._inverses = inverses.reshape(blocks.shape)  # of Ĥ + specific·normal, for each entry
-        self._sparse_inverses = block_diagonal(inverses) if 0 < width <= 4 else None  # which multiply faster
+        self._invert_entries(sparsity.normal(local_inverse))
+
+    def _invert_entries(self, normal: sp.csr_array) -> None:
+        """The inverse of an entry's block is [[primal, −mixedᵀ], [−mixed, −dual]].
+
+        These are formed once: applying their factors in turn would lose the digits of a nearly singular Ĥ.
+        """
+        (count, size, width), specific = self.shape, self.at.correlation.specific[:, None, None]
+        stacked, flat = (count, size, width, width), (count * size, width, width)
+        self._dual = np.zeros(stacked)
+        if specific.any():
+            self._dual.ravel()[self.sparsity.normal_in_blocks] = normal.data
+            self._dual *= specific
+            self._dual += self.at.metric[:, None]
+            self._dual = definite_inverses(self._dual.reshape(flat)).reshape(stacked)
+            self._mixed = (self._dual.reshape(count, size * width, width) @ self.at.metric).reshape(stacked)
+            self._dual *= specific
+        else:
+            self._mixed = self._dual + np.eye(width)
+        self._primal = (normal @ self._mixed.reshape(count * size * width, width)).reshape(stacked)
+        self._times = [
+            multiplier(blocks.reshape(flat))
+            for blocks in (self._primal, self._mixed.mT, self._mixed, self._dual)
+        ]
 
     def entry_blocks(self) -> Array | None:
         """Eliminating the entries adds couplingᵀ·(these blocks)·coupling to the Schur complement."""
         count, size, width = self.shape
-        if not (width and self._specific.any()):
-            return None
-        return (self._specific[..., None] * self._inverses).reshape(count * size, width, width)
+        return (
+            self._dual.reshape(count * size, width, width)
+            if width and self.at.correlation.specific.any()
+            else None
+        )
 
     def term_blocks(self) -> TermBlocks:
         at, (count, size, width), factors = self.at, self.shape, self._factors
@@ -96,16 +116,14 @@ class GroupKKT:
             coupling[:, columns] = by_slope @ dual.reshape(count * size * width, dual.shape[3])
 
         changes = (2 * at.congruences.transpose(0, 2, 3, 1)).reshape(count, width, width * elements)
-        residuals = (self._specific * at.placement) @ changes
-        fill(cones, self._inverses @ residuals.reshape(count, size, width, elements))
+        fill(cones, self._dual @ (at.placement @ changes).reshape(count, size, width, elements))
         primal, dual = self._solve_entries(-at.displacement, np.zeros(self.shape))
         fill(slice(-2, -1), dual[..., None])
         block[:, :factors, -2] = -self._factors_of(primal)
-        block[:, -2, -2] = (at.displacement * primal).sum(axis=(1, 2))
+        block[:, -2, -2] = inner(at.displacement, primal)
         if factors:
-            mixed = self._inverses.reshape(count, size * width, width) @ at.metric
-            fill(slice(factors), self._by_factor(-mixed))
-            primal = self._by_factor(self._normal @ mixed.reshape(count * size * width, width))
+            fill(slice(factors), self._by_factor(-self._mixed))
+            primal = self._by_factor(self._primal)
             products = self._loadings.T @ primal.reshape(count, size, width * factors)
             products = products.reshape(count, -1, width, factors).transpose(0, 2, 1, 3)
             identity = np.eye(self._loadings.shape[1])
@@ -132,16 +150,10 @@ class GroupKKT:
     def _factors_of(self, primal: Array) -> Array:
         return (primal.mT @ self._loadings).reshape(self.shape[0], self._factors)
 
-    def _divided(self, vectors: Array) -> Array:
-        if self._sparse_inverses is None:
-            return (self._inverses @ vectors[..., None])[..., 0]
-        return (self._sparse_inverses @ vectors.ravel()).reshape(self.shape)
-
     def _solve_entries(self, first: Array, second: Array) -> tuple[Array, Array]:
         """V and π, where specific·V·Ĥ⁻¹ − π = first and −normal·π − V = second."""
-        first, second = self._divided(first @ self.at.metric), self._divided(second)
-        primal = (self._normal @ first.ravel()).reshape(self.shape) - second @ self.at.metric
-        return primal, -first - self._specific * second
+        primal, transposed, mixed, dual = self._times
+        return primal(first) - transposed(second), -mixed(first) - dual(second)
 
     def reduce(self, right: GroupVector, shared: Array) -> Array:
         """Forward substitution: update the shared right-hand side, and return that of the term blocks."""
@@ -151,7 +163,7 @@ class GroupKKT:
         block = np.zeros((count, self._factors + self._changes.shape[1] + 2))
         block[:, : self._factors] = -self._factors_of(primal)
         block[:, self._factors : -2] = right.cones - (self._changes @ moments)[..., 0]
-        block[:, -2] = np.vecdot(at.displacement.reshape(count, -1), primal.reshape(count, -1))
+        block[:, -2] = inner(at.displacement, primal)
         shared -= self._coupling_transposed @ dual.ravel()
         return block.ravel()
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.methods.interior.cones import ScaledPair
+from pyomo_odr.core.methods.interior.cones import ScaledPair, diagonal_matrices, inner, towards_target
 from pyomo_odr.core.methods.interior.group_kkt import GroupVector, Linearisation
 from pyomo_odr.core.methods.interior.iterate import GroupIterate
 
@@ -16,7 +16,7 @@ from pyomo_odr.core.methods.interior.iterate import GroupIterate
 class RightHandSide:
     vector: GroupVector
     sums: list[Array]  # of the scaled steps of each block and its dual, to first order
-    square: Array  # the ΔΞᵀΣΔΞ of the second-order correction
+    curvature: Array  # the second-order change of each term's tr(HΞᵀΣΞ)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,22 +55,47 @@ class GroupStep:
             diagonals,
         )
 
-    def right_hand_side(self, target: float, predicted: GroupDirection | None) -> RightHandSide:
+    def right_hand_side(self, target: float, predicted: GroupDirection | None, kept: Array) -> RightHandSide:
+        """`kept` is the share of each ω that the target alone would keep, were its slack to stay."""
         at, residual = self.at, self.residual
-        square = np.zeros_like(at.metric) if predicted is None else predicted.square
+        square, curvature = np.zeros_like(at.metric), np.zeros(len(at.metric))
         if predicted is not None:
-            change = predicted.metric - predicted.growth * at.metric
-            residual = (1 - predicted.growth) * residual - 2 * predicted.placement @ change
+            # The predictor takes a slack term's ω to 0, and the corrector will not.
+            growth = predicted.growth + np.clip(-predicted.growth, 0, 1) * np.minimum(kept, 1)[:, None, None]
+            cross = 2 * predicted.placement @ (predicted.metric - growth * at.metric)
+            residual, square = residual - cross, predicted.square * (1 + np.clip(growth, -1, 0))
+            curvature = inner(at.metric, predicted.square) + inner(at.displacement, cross)
         sums = []
         for index, (pair, mixing) in enumerate(zip(self.pairs, self._mixings, strict=True)):
             total = pair.step_sum(
                 target * at.group.weight, None if predicted is None else predicted.cones[index]
             )
             sums.append(total + mixing @ (at.prices * square) @ mixing.mT)
-        cones = np.concatenate(
+        return RightHandSide(
+            GroupVector(np.zeros(at.group.shape), -residual, self._packed(sums)), sums, curvature
+        )
+
+    def centred(
+        self, right: RightHandSide, along: GroupDirection, lengths: Array, target: float
+    ) -> RightHandSide:
+        """With Gondzio's corrector for the eigenvalues of Y·S. Its vector is the increment alone."""
+        at, (primal, dual), sums = self.at, lengths, []
+        curved = dual**2 * at.prices * along.square / np.maximum(1 + dual * along.growth, 0.1)
+        for pair, mixing, steps in zip(self.pairs, self._mixings, along.cones, strict=True):
+            now = diagonal_matrices(pair.spectrum)
+            product = (now + primal * steps[0]) @ (now + dual * steps[1] - mixing @ curved @ mixing.mT)
+            values, vectors = np.linalg.eigh((product + product.mT) / 2)
+            changes = towards_target(values, target * at.group.weight)
+            sums.append(pair.sum_for(vectors * changes[:, None] @ vectors.mT))
+        vector = replace(GroupVector.zero(at.group.shape), cones=self._packed(sums))
+        return RightHandSide(
+            vector, [old + new for old, new in zip(right.sums, sums, strict=True)], right.curvature
+        )
+
+    def _packed(self, sums: list[Array]) -> Array:
+        return np.concatenate(
             [pair.pack(total) for pair, total in zip(self.pairs, sums, strict=True)], axis=1
         )
-        return RightHandSide(GroupVector(np.zeros(at.group.shape), -residual, cones), sums, square)
 
     def direction(
         self, right: RightHandSide, solution: GroupVector, multiplier_steps: Array

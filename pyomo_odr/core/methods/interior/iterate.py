@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.methods.interior.cones import diagonal_matrices
+from pyomo_odr.core.methods.interior.cones import diagonal_matrices, inner, power
 from pyomo_odr.core.methods.interior.correlation import Correlation
 from pyomo_odr.core.methods.interior.model import Group, Model
 
@@ -50,6 +50,22 @@ class GroupIterate:
             for block in self.group.blocks
         ]
 
+    def realigned(self, primal: Array, affordable: float) -> GroupIterate:
+        """Turn Ξ towards Z, at the same ΞᵀΣΞ, where that moves the gradient by little.
+
+        A step moves ωΞ linearly, so a falling ω magnifies the error in Ξ. Left alone, a slack term comes to
+        point the wrong way, and its row then looks met where it is broken.
+        """
+        slopes = self.group.slopes(primal).reshape(self.group.shape)
+        products, root = self.correlation.times(slopes), power(self.gram, 0.5)
+        turn = root @ power(root @ (slopes.mT @ products) @ root, -0.5) @ root
+        change, size = slopes @ turn - self.placement, inner(self.metric, self.gram)
+        distance = np.sqrt(np.abs(inner(change @ self.metric, products @ turn - self.displacement) * size))
+        chosen = (distance > 0.05 * size) & (self.prices.ravel() * distance < affordable)
+        return (
+            replace(self, placement=self.placement + change * chosen[:, None, None]) if chosen.any() else self
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
@@ -83,7 +99,7 @@ class Iterate:
         for each in self.groups:
             for block, primal in zip(each.group.blocks, each.primals, strict=True):
                 residual[block.rows] -= block.gamma * primal.diagonal(axis1=1, axis2=2)
-            residual[each.group.total_rows] -= (each.metric * each.gram).sum(axis=(1, 2))
+            residual[each.group.total_rows] -= inner(each.metric, each.gram)
         return residual
 
     @cached_property

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import rescaled
+from pyomo_odr.core.methods.interior.cones import inner
 from pyomo_odr.core.methods.interior.group_kkt import GroupKKT, GroupVector, Linearisation
 from pyomo_odr.core.methods.interior.lu import add_product
 from pyomo_odr.core.methods.interior.partition import Partition
@@ -144,8 +145,7 @@ class KKTSystem:
             change = np.einsum("tj,tjkl->tkl", found.cones, at.congruences)
             totals, blocks = system.sparsity.total_rows - shared, system.sparsity.block_rows - shared
             dual[blocks] -= np.einsum("tj,tjk->tk", found.cones, at.diagonals)
-            dual[totals] += (at.displacement * found.primal).sum(axis=(1, 2))
-            dual[totals] += (at.gram * change).sum(axis=(1, 2))
+            dual[totals] += inner(at.displacement, found.primal) + inner(at.gram, change)
             slopes = (group.slopes.matrix @ step.primal).reshape(group.shape)
             residual = wanted.dual - slopes + 2 * at.placement @ change + found.primal
             moments = 2 * at.placement.mT @ found.dual + at.gram * step.dual[totals, None, None]

@@ -17,13 +17,14 @@ from pyomo_odr.core.methods.start import first_bounds
 from pyomo_odr.core.methods.subspace import SubspaceSearch
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.runtime.memory import available_memory
-from pyomo_odr.core.runtime.run import Run
+from pyomo_odr.core.runtime.run import Options, Run
 
 _MOST_PIECES = 100
 _MOST_PIECES_ALIKE = 4  # where all slopes are multiples of one, the subspace search needs no matrix cone
 _MOST_CONES = 200
 _MOST_WORK = 3e11
 _USUAL_STEPS = 20
+_FEW_VARIABLES = 300
 # The multiples of the allowed gap within which each further subspace step is tried.
 _NEARBY = (100, 30, 10, 4)
 
@@ -47,7 +48,7 @@ class Interior(loop.Method):
     def steps(self, ledger: Ledger) -> Iterator[loop.Step]:
         problem, run = ledger.problem, ledger.run
         relaxation = Relaxation(problem, run)
-        postponed = not (_first_bounds_help(problem) or _limit_is_near(run))
+        postponed = not (_first_bounds_help(problem, run) or _limit_is_near(run))
         if not postponed:
             yield first_bounds(ledger, relaxation, quick=True)
         # This method starts afresh, so cheap subspace steps do better on a gap that is nearly closed.
@@ -67,8 +68,10 @@ class Interior(loop.Method):
             yield first_bounds(ledger, relaxation, quick=True)
 
 
-def _first_bounds_help(problem: Problem) -> bool:
+def _first_bounds_help(problem: Problem, run: Run) -> bool:
     """They cost about three steps. They may end the solve, or size the variables of a constrained term."""
+    if problem.size <= _FEW_VARIABLES or run.options.backend != Options.backend:  # a chosen one is to be used
+        return True
     if problem.start is not None or problem.constrained_terms.any():
         return True
     return any(term.basis is not None or not term.loss.slopes.matrix.nnz for term in problem.terms)

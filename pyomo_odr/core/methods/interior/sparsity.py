@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -94,3 +95,11 @@ class GroupSparsity:
 def block_diagonal(blocks: Array) -> sp.bsr_array:
     count, order, _ = blocks.shape
     return sp.bsr_array((blocks, np.arange(count), np.arange(count + 1)), (count * order, count * order))
+
+
+def multiplier(blocks: Array) -> Callable[[Array], Array]:
+    """The product of each block with its own vector. A call to BLAS for each would dwarf a tiny one."""
+    if len(blocks) > 200 and 0 < blocks.shape[1] <= 4:
+        matrix = block_diagonal(blocks)
+        return lambda vectors: (matrix @ vectors.ravel()).reshape(vectors.shape)
+    return lambda vectors: (blocks @ vectors.reshape(*blocks.shape[:2], 1)).reshape(vectors.shape)

@@ -14,6 +14,7 @@ from pyomo_odr.core.methods.interior.correlation import Correlation
 from pyomo_odr.core.methods.interior.iterate import GroupIterate, Iterate
 from pyomo_odr.core.methods.interior.model import Model
 from pyomo_odr.core.problem import Problem
+from pyomo_odr.core.term import Term
 
 
 def first_iterate(model: Model, correlations: Sequence[Correlation], point: Array) -> Iterate:
@@ -40,15 +41,22 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
     multipliers, groups = np.zeros(len(model.rows)), []
     for group, correlation in zip(model.groups, correlations, strict=True):
         prices = np.maximum(problem.cost[columns[group.members]], least[group.members])
-        shares = prices[:, None] / group.level_rows.shape[1]
+        terms = [problem.terms[index] for index in group.members]
+        shares = prices[:, None] * np.array([_probabilities(term) for term in terms])
         multipliers[group.total_rows], multipliers[group.level_rows] = prices, shares
         primal[group.multipliers] = (
-            model.support_weight * mu / (shares[:, None] * np.maximum(group.moments.support.slack, 0.5))
+            model.support_weight * mu / (shares[:, :, None] * np.maximum(group.moments.support.slack, 0.5))
         )
         duals = [block.gamma * diagonal_matrices(multipliers[block.rows]) for block in group.blocks]
         primals = [group.weight * mu * np.linalg.inv(dual) for dual in duals]
         levels = -model.rows(primal)[group.level_rows]
-        totals = levels.max(axis=1) + group.weight * mu / shares[:, 0]
+        tails = np.array([term.tail or 0.0 for term in terms])
+        if tails.any():  # each threshold starts where its term's first piece and its tail need the same s
+            needed = levels + group.weight * mu / shares
+            moves = tails * (needed[:, 1:].max(axis=1) - needed[:, 0])
+            primal[[term.threshold for term in terms if term.tail]] += moves[tails > 0]
+            levels = -model.rows(primal)[group.level_rows]
+        totals = (levels + group.weight * mu / shares).max(axis=1)
         primals[0] = diagonal_matrices((totals[:, None] - levels) / group.blocks[0].gamma)
         primal[group.totals] = totals
         primal[columns[group.members]] = totals + len(group.blocks) * group.weight * mu / prices
@@ -63,8 +71,14 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
         holding = abs(model.rows.matrix[first : first + len(problem.inequalities)][:, columns]).sum(axis=1)
         rows = np.flatnonzero(holding)
         multipliers[first + rows] = np.maximum(multipliers[first + rows], least.max() / holding[rows])
-        multipliers *= 3
     return Iterate(model, primal, slacks, multipliers, groups)
+
+
+def _probabilities(term: Term) -> Array:
+    """Equal ones for the pieces, except that a CVaR's tail has its share."""
+    if term.tail is None:
+        return np.full(term.pieces, 1 / term.pieces)
+    return np.append(1 - term.tail, np.full(term.pieces - 1, term.tail / (term.pieces - 1)))
 
 
 def _least_norm_point(problem: Problem) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_odr.backends.program import Array
+from pyomo_odr.core.methods.interior.cones import towards_target
 from pyomo_odr.core.methods.interior.group_kkt import GroupVector
 from pyomo_odr.core.methods.interior.group_step import GroupDirection, GroupStep, RightHandSide
 from pyomo_odr.core.methods.interior.iterate import Iterate
@@ -63,20 +64,29 @@ class Step:
             if np.minimum(corrected.lengths, 1.0).prod() < 1.02 * lengths.prod():
                 break
             best = corrected
-        return self._moved(best, _STEP_FRACTION)
+        # After a short step, the cone that blocked it would block the next one too.
+        moved = self._moved(best, _STEP_FRACTION - 0.15 * (1 - min(best.lengths.min(), 1.0)))
+        problem = at.model.problem
+        if not problem.constrained_terms.any():  # every ω stays at its cost
+            return moved
+        affordable = 30 * moved.complementarity / len(problem.terms)
+        return replace(moved, groups=[each.realigned(moved.primal, affordable) for each in moved.groups])
 
     def _centred(self, along: Direction, lengths: Array, target: float) -> Direction:
         """Add Gondzio's corrector, which brings the products after a longer step back near the target."""
         at, wanted = self.at, target * self.at.model.weights
         slacks = at.slacks + lengths[0] * along.slacks
         products = slacks * (at.prices + lengths[1] * along.multipliers[self.first :])
-        changes = np.maximum(np.clip(products, wanted / 3, 10 * wanted) - products, -10 * wanted)
+        changes = towards_target(products, wanted)
         rows = np.concatenate([np.zeros(self.first), changes / at.prices])
-        zeros = [GroupVector.zero(group.shape) for group in at.model.groups]
+        parts = zip(self.groups, along.rights, along.groups, strict=True)
+        rights = [group.centred(right, part, lengths, target) for group, right, part in parts]
         tolerance = _INEXACTNESS * at.complementarity if self.system.iterations else np.inf
-        solution, multipliers = self._solve(np.zeros(at.model.size), rows, zeros, tolerance, False)
+        solution, multipliers = self._solve(
+            np.zeros(at.model.size), rows, [right.vector for right in rights], tolerance, False
+        )
         return self._direction(
-            along.changes + changes, along.rights, along.solution + solution, along.multipliers + multipliers
+            along.changes + changes, rights, along.solution + solution, along.multipliers + multipliers
         )
 
     def projected(self, near: Iterate) -> Iterate:
@@ -120,10 +130,10 @@ class Step:
         rows[first:] += changes / at.prices
         rights = []
         for index, group in enumerate(self.groups):
-            rights.append(
-                group.right_hand_side(target, None if predicted is None else predicted.groups[index])
-            )
-            rows[group.at.group.total_rows] += (group.at.metric * rights[-1].square).sum(axis=(1, 2))
+            totals = group.at.group.total_rows - first
+            kept = target * at.model.weights[totals] / (at.slacks[totals] * at.prices[totals])
+            rights.append(group.right_hand_side(target, predicted.groups[index] if predicted else None, kept))
+            rows[first + totals] += rights[-1].curvature
         vectors = [right.vector for right in rights]
         found = self._solve(-at.gradient, rows, vectors, tolerance, predicted is not None)
         return self._direction(changes, rights, *found)
