@@ -27,8 +27,9 @@ def assert_meets(model, low, high, **options):
 
 
 @pytest.fixture
-def interior_alone(only_methods):
+def interior_alone(only_methods, monkeypatch):
     only_methods("interior")
+    monkeypatch.setattr("pyomo_odr.bridge.extract.suits_batch", lambda problem: False)
 
 
 # From the full SDP, or from another implementation of the subspace search.

@@ -63,8 +63,8 @@ class GroupStep:
             # The predictor takes a slack term's ω to 0, and the corrector will not.
             growth = predicted.growth + np.clip(-predicted.growth, 0, 1) * np.minimum(kept, 1)[:, None, None]
             cross = 2 * predicted.placement @ (predicted.metric - growth * at.metric)
-            residual, square = residual - cross, predicted.square * (1 + np.clip(growth, -1, 0))
-            curvature = inner(at.metric, predicted.square) + inner(at.displacement, cross)
+            residual, square = residual - cross, predicted.square
+            curvature = inner(at.metric, square) + inner(at.displacement, cross)
         sums = []
         for index, (pair, mixing) in enumerate(zip(self.pairs, self._mixings, strict=True)):
             total = pair.step_sum(

@@ -50,18 +50,23 @@ class GroupIterate:
             for block in self.group.blocks
         ]
 
-    def realigned(self, primal: Array, affordable: float) -> GroupIterate:
-        """Turn Ξ towards Z, at the same ΞᵀΣΞ, where that moves the gradient by little.
+    def realigned(self, primal: Array, before: GroupIterate, affordable: float) -> GroupIterate:
+        """Set Ξ to ½ZH⁻¹, within the same ΞᵀΣΞ, where ω has fallen and the gradient moves by little.
 
         A step moves ωΞ linearly, so a falling ω magnifies the error in Ξ. Left alone, a slack term comes to
         point the wrong way, and its row then looks met where it is broken.
         """
+        fallen = (self.prices < 0.7 * before.prices).ravel()
+        if not (fallen.any() and self.placement.size):
+            return self
         slopes = self.group.slopes(primal).reshape(self.group.shape)
-        products, root = self.correlation.times(slopes), power(self.gram, 0.5)
-        turn = root @ power(root @ (slopes.mT @ products) @ root, -0.5) @ root
+        products = self.correlation.times(slopes)
+        relative = np.linalg.solve(2 * self.metric, power(self.gram, -0.5))
+        squares, axes = np.linalg.eigh(relative.mT @ (slopes.mT @ products) @ relative)
+        turn = relative @ (axes / np.sqrt(np.maximum(squares, 1))[:, None]) @ axes.mT @ power(self.gram, 0.5)
         change, size = slopes @ turn - self.placement, inner(self.metric, self.gram)
         distance = np.sqrt(np.abs(inner(change @ self.metric, products @ turn - self.displacement) * size))
-        chosen = (distance > 0.05 * size) & (self.prices.ravel() * distance < affordable)
+        chosen = fallen & (distance > 0.05 * size) & (self.prices.ravel() * distance < affordable)
         return (
             replace(self, placement=self.placement + change * chosen[:, None, None]) if chosen.any() else self
         )

@@ -18,7 +18,9 @@ from pyomo_odr.core.methods.interior.partition import Partition
 _STEP_FRACTION = 0.95
 _CORRECTORS = 3
 _LONG_ENOUGH = 0.8  # a step that needs no further corrector
-_INEXACTNESS = 1e-3  # the squared error that conjugate gradients may leave, as a share of the gap
+# The squared error that conjugate gradients may leave, as a share of the gap. A slack constraint weighs little
+# in that error, so it takes a smaller share to keep its own equations true.
+_INEXACTNESS, _CONSTRAINED_INEXACTNESS = 1e-3, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,10 @@ class Step:
 
     def __init__(self, parts: Partition, at: Iterate, check_time: Callable[[], None]) -> None:
         self.parts, self.at, self.check_time = parts, at, check_time
-        self.first = at.model.equalities
+        self.first, self._constrained = at.model.equalities, at.model.problem.constrained_terms.any()
+        self._tolerance = at.complementarity * (
+            _CONSTRAINED_INEXACTNESS if self._constrained else _INEXACTNESS
+        )
         self.groups = [GroupStep(each, at.primal) for each in at.groups]
         scaling = np.concatenate([np.zeros(self.first), at.slacks / at.prices])
         self._barrier = 1 / scaling[parts.singletons]
@@ -49,13 +54,13 @@ class Step:
     def take(self, trusted: bool) -> Iterate:
         """The predictor uses `trusted` preconditioners as they are, with no correction."""
         at, gap = self.at, self.at.complementarity
-        tolerance = _INEXACTNESS * gap
-        predicted = self._newton_direction(0.0, None, np.inf if trusted else tolerance)
+        trusted = trusted and not self._constrained
+        predicted = self._newton_direction(0.0, None, np.inf if trusted else self._tolerance)
         centring = min(1.0, self._moved(predicted, 1.0).complementarity / gap) ** 3
         # Were the products to fall far below the residuals, the iterate would stick to the cones' boundary.
         centring = max(centring, min(0.8, 0.1 * at.infeasibility / gap))
         target = centring * gap / at.model.degree
-        best = self._newton_direction(target, predicted, tolerance)
+        best = self._newton_direction(target, predicted, self._tolerance)
         for _ in range(_CORRECTORS):
             lengths = np.minimum(best.lengths, 1.0)
             if lengths.min() > _LONG_ENOUGH:
@@ -66,11 +71,11 @@ class Step:
             best = corrected
         # After a short step, the cone that blocked it would block the next one too.
         moved = self._moved(best, _STEP_FRACTION - 0.15 * (1 - min(best.lengths.min(), 1.0)))
-        problem = at.model.problem
-        if not problem.constrained_terms.any():  # every ω stays at its cost
+        if not self._constrained:  # every ω stays at its cost
             return moved
-        affordable = 30 * moved.complementarity / len(problem.terms)
-        return replace(moved, groups=[each.realigned(moved.primal, affordable) for each in moved.groups])
+        affordable = 30 * moved.complementarity / len(at.model.problem.terms)
+        pairs = zip(moved.groups, at.groups, strict=True)
+        return replace(moved, groups=[new.realigned(moved.primal, old, affordable) for new, old in pairs])
 
     def _centred(self, along: Direction, lengths: Array, target: float) -> Direction:
         """Add Gondzio's corrector, which brings the products after a longer step back near the target."""
@@ -81,7 +86,7 @@ class Step:
         rows = np.concatenate([np.zeros(self.first), changes / at.prices])
         parts = zip(self.groups, along.rights, along.groups, strict=True)
         rights = [group.centred(right, part, lengths, target) for group, right, part in parts]
-        tolerance = _INEXACTNESS * at.complementarity if self.system.iterations else np.inf
+        tolerance = self._tolerance if self.system.iterations or self._constrained else np.inf
         solution, multipliers = self._solve(
             np.zeros(at.model.size), rows, [right.vector for right in rights], tolerance, False
         )
