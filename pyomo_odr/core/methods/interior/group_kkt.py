@@ -74,7 +74,7 @@ class GroupKKT:
         """
         (count, size, width), specific = self.shape, self.at.correlation.specific[:, None, None]
         stacked, flat = (count, size, width, width), (count * size, width, width)
-        self._dual = np.zeros(stacked)
+        self._dual: Array = np.zeros(stacked)
         if specific.any():
             self._dual.ravel()[self.sparsity.normal_in_blocks] = normal.data
             self._dual *= specific

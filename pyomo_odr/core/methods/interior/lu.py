@@ -82,7 +82,7 @@ def definite_inverses(blocks: Array) -> Array:
     """Of a stack of positive definite matrices. Many small ones are swept together, pivot by pivot."""
     count, order, _ = blocks.shape
     if order > 12 or count < 50:
-        return np.linalg.inv(blocks)
+        return np.asarray(np.linalg.inv(blocks), float)
     inverses = np.empty_like(blocks)
     batch = _CACHED_ENTRIES // max(order, 1) ** 2
     for start in range(0, count, batch):

@@ -42,7 +42,9 @@ class Interior(loop.Method):
         ):
             return math.inf
         few = all(t.pieces <= (_MOST_PIECES_ALIKE if is_norm(t) else _MOST_PIECES) for t in problem.terms)
-        seconds = 0.02 + sum(5e-7 * term.pieces**4 for term in problem.terms if term.pieces > 12)
+        seconds = 0.03 + sum(
+            0.009 + 3.5e-7 * t.pieces**4 + 1.4e-6 * t.moments.size * t.pieces**2 for t in problem.terms
+        )
         return seconds if few and all(len(cone) > 1 for cone in cones) else math.inf
 
     def steps(self, ledger: Ledger) -> Iterator[loop.Step]:

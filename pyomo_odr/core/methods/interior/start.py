@@ -54,7 +54,7 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
         if tails.any():  # each threshold starts where its term's first piece and its tail need the same s
             needed = levels + group.weight * mu / shares
             moves = tails * (needed[:, 1:].max(axis=1) - needed[:, 0])
-            primal[[term.threshold for term in terms if term.tail]] += moves[tails > 0]
+            primal[[term.threshold for term in terms if term.threshold is not None]] += moves[tails > 0]
             levels = -model.rows(primal)[group.level_rows]
         totals = (levels + group.weight * mu / shares).max(axis=1)
         primals[0] = diagonal_matrices((totals[:, None] - levels) / group.blocks[0].gamma)

@@ -18,8 +18,8 @@ from pyomo_odr.core.methods.interior.partition import Partition
 _STEP_FRACTION = 0.95
 _CORRECTORS = 3
 _LONG_ENOUGH = 0.8  # a step that needs no further corrector
-# The squared error that conjugate gradients may leave, as a share of the gap. A slack constraint weighs little
-# in that error, so it takes a smaller share to keep its own equations true.
+# The squared error that conjugate gradients may leave, as a share of the gap. A slack constraint weighs
+# little in that error, so it takes a smaller share to keep its own equations true.
 _INEXACTNESS, _CONSTRAINED_INEXACTNESS = 1e-3, 1e-6
 
 
