@@ -47,7 +47,7 @@ def read_batch(reader: TermReader, terms: Sequence[TermData]) -> tuple[Batch | N
 def suits_batch(problem: Problem) -> bool:
     """Whether the rest of the problem can share one cone program with its batch."""
     complete = all(term.loss.complete and term.form is None for term in problem.terms)
-    if problem.integer.any() or not complete:
+    if not complete:
         return False
     return sum(term.ambiguity.work(term) for term in problem.terms) <= _MOST_OTHER_WORK
 

@@ -113,7 +113,7 @@ class PyomoMilp:
         model = _model_of(milp)
         try:
             with LoggingIntercept(module="pyomo.core"):  # which warns of each solve that ends early
-                results = self._solve(model, milp.time_limit)
+                results = self._solve(model, milp.time_limit, milp.verbose)
         except subprocess.TimeoutExpired:
             return MilpSolution(Status.LIMIT, message=f"{self.name} overran the time limit")
         except Exception as error:
@@ -129,8 +129,8 @@ class PyomoMilp:
             f"{self.name}: {ending}",
         )
 
-    def _solve(self, model: Any, seconds: float | None) -> Any:
-        keywords: dict[str, Any] = {"load_solutions": False}
+    def _solve(self, model: Any, seconds: float | None, verbose: bool) -> Any:
+        keywords: dict[str, Any] = {"load_solutions": False} | ({"tee": True} if verbose else {})
         if seconds is not None:
             keywords["timelimit"] = max(math.ceil(seconds), 1)  # GLPK takes no fraction
             option = _TIME_OPTIONS.get(self.name.partition("_")[0])

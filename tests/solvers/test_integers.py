@@ -10,6 +10,7 @@ from pyomo.opt import TerminationCondition
 
 import pyomo_odr as odr
 from pyomo_odr.core.methods.integer import method as integer_method
+from pyomo_odr.core.methods.integer.tree import Tree
 from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.solve import solve_declared
 from pyomo_odr.solvers.milp import milp_solver
@@ -34,6 +35,7 @@ def mip_solver(request):
 def cuts_alone(monkeypatch):
     """So that the MILP solver has to give the proof."""
     monkeypatch.setattr(integer_method, "_share_of_tree", lambda *_: 0)
+    monkeypatch.setattr(Tree, "dive", lambda _: None)
 
 
 def solve(model, solver="odr_admm", **options):

@@ -27,7 +27,7 @@ class Batched(Method):
     name = "batched"
 
     def cost(self, problem: Problem, run: Run) -> float:
-        return math.inf if problem.batch is None else 0.0
+        return math.inf if problem.batch is None or problem.integer.any() else 0.0
 
     def steps(self, ledger: Ledger) -> Iterator[Step]:
         problem, working = ledger.problem, _WorkingSet(ledger.problem)

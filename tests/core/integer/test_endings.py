@@ -40,6 +40,7 @@ PORTFOLIO, OPTIMUM = as_problem(few_assets(RETURNS, 2)), best_pair(RETURNS)
 def cuts_alone(monkeypatch):
     """Branching would finish the portfolio in the first iteration."""
     monkeypatch.setattr(integer_method, "_share_of_tree", lambda *_: 0)
+    monkeypatch.setattr(Tree, "dive", lambda _: None)
 
 
 def assert_stopped_with_a_portfolio(outcome, ending):
@@ -149,7 +150,7 @@ def test_ctrl_c_while_branching_keeps_the_point_of_the_dive(monkeypatch):
     expand = Tree._expand
 
     def interrupted_later(tree, node):
-        if tree.solved == 3:
+        if tree.solved == 0:
             raise KeyboardInterrupt
         expand(tree, node)
 
@@ -213,10 +214,4 @@ def test_an_exclusion_removes_one_assignment_and_no_other(assignment):
     region = Region(np.array([0.0, -1, 3]), np.array([2.0, 1, 3]), 0.0)
     regions = [region, *region.exclude(np.array(assignment, float))]
     for point in itertools.product(range(3), range(-1, 2), [3]):
-        inside = [
-            (each.lower <= point).all()
-            and (point <= each.upper).all()
-            and all(signs @ point >= least for signs, least in each.exclusions)
-            for each in regions
-        ]
-        assert sum(inside) == (point != assignment)
+        assert sum(np.array(point) in each for each in regions) == (point != assignment)

@@ -1,4 +1,4 @@
-"""A problem without terms, solved again and again under other bounds on its integer variables."""
+"""A problem without terms, solved again and again under other bounds on its variables."""
 
 from __future__ import annotations
 
@@ -9,12 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array, ConicProgram, Status
+from pyomo_odr.core.affine import Mask
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.forms.feasible_set import add_feasible_set, shrinkage
 from pyomo_odr.core.methods.integer.rewrites import relaxed_in
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.runtime.run import Run
+
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,54 +29,81 @@ class ConicAnswer:
 
 
 class ConicRelaxation:
+    """The back end sees only what is not fixed. A ledger then judges its multipliers on the whole problem."""
+
     def __init__(self, problem: Problem, units: Array, run: Run) -> None:
         self.run, self.units, self.problem = run, units, relaxed_in(problem, units)
-        self.integers = np.flatnonzero(problem.integer)
-        builder = Builder()
-        self._model = add_feasible_set(builder, self._bounded(-np.inf, np.inf))
-        self.program = builder.build()
-        self._entries = self.program.matrix.tocoo()
+        builder, infinite = Builder(), np.full(problem.size, np.inf)
+        self._model = add_feasible_set(builder, replace(self.problem, lower=-infinite, upper=infinite))
+        self._program = builder.build()
+        self._entries, cones = self._program.matrix.tocoo(), self._program.cones
+        self._linear = cones.zero + cones.nonnegative
+        self._lengths = np.array(cones.second_order, np.intp)
 
     def solve(self, lower: Array, upper: Array) -> ConicAnswer:
-        """Both bounds have one entry an integer variable."""
-        lower, upper = lower / self.units[self.integers], upper / self.units[self.integers]
-        solution, cones = self.run.solve(self._within(lower, upper)), self.program.cones
+        """The bounds are those of the first variables."""
+        least, most, units = self.problem.lower.copy(), self.problem.upper.copy(), self.units[: len(lower)]
+        least[: len(lower)], most[: len(upper)] = lower / units, upper / units
+        if (least > most).any():
+            return ConicAnswer(Status.INFEASIBLE, math.inf)
+        free = least < most
+        free[0] |= not free.any()  # a back end needs a variable
+        point = np.where(free, 0.0, least)
+        program, kept = self._within(least, most, free, point)
+        solution = self.run.solve(program)
         if solution.dual is None:
             return ConicAnswer(solution.status)
-        bound_rows = cones.zero + np.arange(len(solution.dual) - cones.rows)
-        duals = self._model.duals(np.delete(solution.dual, bound_rows))
-        ledger = Ledger(self._bounded(lower, upper), self.run)
+        dual = np.zeros(len(kept))
+        bound_rows = program.cones.zero + np.arange(len(solution.dual) - kept.sum())
+        dual[kept] = np.delete(solution.dual, bound_rows)
+        duals, ledger = (
+            self._model.duals(dual),
+            Ledger(replace(self.problem, lower=least, upper=most), self.run),
+        )
         if solution.x is None:
             ledger.offer_certificate(duals, ())
             return ConicAnswer(solution.status, ledger.lower, None, duals.cones)
-        ledger.offer_dual(solution.x, duals, (), solution.status is Status.OPTIMAL)
-        return ConicAnswer(solution.status, ledger.lower, solution.x * self.units, duals.cones)
+        point[free] = solution.x
+        ledger.offer_dual(point, duals, (), solution.status is Status.OPTIMAL)
+        return ConicAnswer(solution.status, ledger.lower, point * self.units, duals.cones)
 
-    def _bounded(self, least: Array | float, most: Array | float) -> Problem:
-        lower, upper = self.problem.lower.copy(), self.problem.upper.copy()
-        lower[self.integers], upper[self.integers] = least, most
-        return replace(self.problem, lower=lower, upper=upper)
+    def _within(self, lower: Array, upper: Array, free: Mask, fixed: Array) -> tuple[ConicProgram, Mask]:
+        """The program, with its bounds as the first inequalities, and which of the other rows it keeps."""
+        program, entries, cones = self._program, self._entries, self._program.cones
+        constant, moving = program.constant + program.matrix @ fixed, free[entries.col]
+        rows, columns, values = entries.row[moving], entries.col[moving], entries.data[moving]
+        kept, kept_cones = self._needed(np.bincount(rows, minlength=cones.rows) > 0, constant)
+        zero, linear = int(kept[: cones.zero].sum()), int(kept[: self._linear].sum())
 
-    def _within(self, lower: Array, upper: Array) -> ConicProgram:
-        """The program with a row for each bound, placed between its equalities and its inequalities."""
-        program, entries, cones = self.program, self._entries, self.program.cones
-        fixed = lower == upper
-        below, above = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
-        columns = np.concatenate([self.integers[fixed], self.integers[below], self.integers[above]])
-        constant = np.concatenate([-lower[fixed], -lower[below], upper[above]])
-        factor = shrinkage(constant)
-        values = np.repeat([1.0, 1.0, -1.0], [fixed.sum(), below.sum(), above.sum()]) * factor
-        count, pinned = len(columns), int(fixed.sum())
-        rows = np.concatenate(
-            [entries.row + count * (entries.row >= cones.zero), cones.zero + np.arange(count)]
-        )
-        matrix = sp.csc_array(
-            (np.concatenate([entries.data, values]), (rows, np.concatenate([entries.col, columns]))),
-            (cones.rows + count, len(program.cost)),
-        )
-        return replace(
-            program,
-            matrix=matrix,
-            constant=np.insert(program.constant, cones.zero, constant * factor),
-            cones=replace(cones, zero=cones.zero + pinned, nonnegative=cones.nonnegative + count - pinned),
-        )
+        below, above = (np.flatnonzero(np.isfinite(bound) & free) for bound in (lower, upper))
+        limits, count = np.concatenate([-lower[below], upper[above]]), len(below) + len(above)
+        factor = shrinkage(limits)
+        rows = (np.cumsum(kept) - 1)[rows] + count * (rows >= cones.zero)
+        rows = np.concatenate([rows, zero + np.arange(count)])
+        columns = (np.cumsum(free) - 1)[np.concatenate([columns, below, above])]
+        values = np.concatenate([values, factor[: len(below)], -factor[len(below) :]])
+        cost, hessian = program.cost, program.hessian
+        if hessian is not None:
+            cost, hessian = cost + hessian @ fixed, hessian[:, free][free]
+        second_order = tuple(self._lengths[kept_cones].tolist())
+        return ConicProgram(
+            cost[free],
+            sp.csc_array((values, (rows, columns)), (kept.sum() + count, free.sum())),
+            np.insert(constant[kept], zero, limits * factor),
+            replace(cones, zero=zero, nonnegative=linear - zero + count, second_order=second_order),
+            hessian,
+            self.problem.objective(fixed),
+        ), kept
+
+    def _needed(self, moving: Mask, constant: Array) -> tuple[Mask, Mask]:
+        """The rows, and the second-order cones, other than those that are constant and hold."""
+        zero, linear, lengths = self._program.cones.zero, self._linear, self._lengths
+        kept = moving | (constant < -_ROUNDING)
+        kept[:zero] |= constant[:zero] > _ROUNDING
+        owner = np.repeat(np.arange(len(lengths)), lengths)
+        own = slice(linear, linear + len(owner))
+        heads = constant[own][np.cumsum(lengths) - lengths]
+        cones = np.bincount(owner, moving[own], len(lengths)) > 0
+        cones |= np.sqrt(np.bincount(owner, constant[own] ** 2 / 2, len(lengths))) > heads + _ROUNDING
+        kept[own], kept[own.stop :] = cones[owner], True
+        return kept, cones

@@ -18,7 +18,6 @@ from pyomo_odr.core.methods.integer.milp import Milp, MilpSolution
 _STATUS = {
     "kOptimal": Status.OPTIMAL,
     "kInfeasible": Status.INFEASIBLE,
-    "kObjectiveBound": Status.INFEASIBLE,
     "kUnbounded": Status.UNBOUNDED,
     "kUnboundedOrInfeasible": Status.UNBOUNDED,
     "kTimeLimit": Status.LIMIT,
@@ -59,6 +58,8 @@ def _solve(milp: Milp, **options: Any) -> MilpSolution:
     )
     if accepted == highspy.HighsStatus.kError:
         return MilpSolution(Status.FAILED, message="HiGHS refused the model's coefficients")
+    if milp.start is not None:  # HiGHS takes no cutoff for a MILP, but prunes by a point
+        highs.setSolution(len(milp.start), np.flatnonzero(milp.integer).astype(np.int32), milp.start)
 
     interrupted = _run(highs)
     ending, info = highs.getModelStatus(), highs.getInfo()
@@ -68,7 +69,7 @@ def _solve(milp: Milp, **options: Any) -> MilpSolution:
         points[:1] = [np.array(highs.getSolution().col_value)]  # the last one saved, if any was
     proven = info.valid and _STATUS.get(ending.name) in (Status.OPTIMAL, Status.LIMIT)
     bound = info.mip_dual_bound if proven else -math.inf
-    if status is Status.OPTIMAL and bound >= milp.cutoff:  # HiGHS reports a point above the cutoff as optimal
+    if status is Status.OPTIMAL and bound >= milp.cutoff:
         status = Status.INFEASIBLE
     message = f"HiGHS: {highs.modelStatusToString(ending)}"
     return MilpSolution(
@@ -78,10 +79,9 @@ def _solve(milp: Milp, **options: Any) -> MilpSolution:
 
 def _options(milp: Milp) -> dict[str, Any]:
     options = {
-        "output_flag": False,
-        "threads": 1,
+        "output_flag": milp.verbose,
+        "threads": milp.threads or 1,
         "time_limit": math.inf if milp.time_limit is None else max(float(milp.time_limit), 0.0),
-        "objective_bound": float(milp.cutoff),
         "mip_abs_gap": float(milp.abs_gap),
         "mip_rel_gap": 0.0,
         "mip_improving_solution_save": True,

@@ -12,8 +12,10 @@ from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.affine import Affine
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.certify.ledger import Ledger
+from pyomo_odr.core.forms.cones import ConeForm
 from pyomo_odr.core.forms.feasible_set import with_rows
 from pyomo_odr.core.methods.integer.conic import ConicAnswer, ConicRelaxation
+from pyomo_odr.core.methods.integer.perspective import Perspective, strongest_perspective
 from pyomo_odr.core.methods.integer.polyhedron import Polyhedron
 from pyomo_odr.core.methods.integer.rewrites import (
     Restriction,
@@ -30,15 +32,20 @@ from pyomo_odr.core.runtime.run import Run, Stop
 from pyomo_odr.core.term import Term
 
 _ROUGH_GAP = 1e-3  # for the solves that serve only to find cuts
+INTEGRALITY = 1e-4  # a point this near to whole numbers is worth a solve there
 _MOST_WORK = 2e8  # of a term whose conic form goes into the MILP
 
 
 def _has_exact_cones(term: Term, size: int) -> bool:
     """Whether linear rows and second-order cones, and not too many, describe the term."""
-    if not term.loss.complete or term.ambiguity.work(term) > _MOST_WORK:
+    if term.ambiguity.work(term) > _MOST_WORK:
         return False
     trial = Builder()
     return term.write(trial, trial.variables(size), semidefinite=False).exact and not trial.build().cones.psd
+
+
+def is_integral(values: Array) -> bool:
+    return bool(np.abs(values - np.round(values)).max() < INTEGRALITY)
 
 
 def _key(assignment: Array) -> bytes:
@@ -68,23 +75,37 @@ class Master:
         self.curved = bool(self.lifted.second_order or self.lifted.psd or self.lifted.hessian is not None)
         self._term_cuts: list[Affine] = []
         self._conic: ConicRelaxation | None = None
+        self.perspective: Perspective | None = None
+        self.root: Array | None = None  # the integers' values at the continuous optimum
         for term in self.cut_terms:
-            if term.loss.complete:
-                self._add_below(term, term.standardised[0])
+            self._add_below(term, term.standardised[0])
         self._add_cuts(distributions)
 
         if self.curved or not self.cut_terms:
-            integer = self.problem.integer
-            answer = self._solve_conic(self.problem.lower[integer], self.problem.upper[integer])
+            answer = self._solve_conic(self.problem)
             self.offer_bound(answer.bound)
             if answer.point is not None:
-                self.polyhedron.surround_objective(answer.point)
+                self.root = answer.point[np.flatnonzero(self.problem.integer)]
+                self.polyhedron.surround(answer.point)
             self.unbounded |= answer.status is Status.UNBOUNDED and not self.cut_terms
+            if not self.cut_terms:
+                self.perspective = strongest_perspective(self.lifted, answer, self._lifted_units, self.run)
+
+    @property
+    def _lifted_units(self) -> Array:
+        return np.pad(self.units, (0, self.lifted.size - self.problem.size), constant_values=1.0)
 
     @property
     def linear(self) -> bool:
         """Whether the problem is a MILP as it stands."""
         return not (self.curved or self.problem.terms)
+
+    @property
+    def curvature(self) -> float:
+        """From 0 to 1: how much of the model is what cuts describe poorly, beside its integers."""
+        if self.cut_terms or self.lifted.psd:
+            return 1.0
+        return min(self.polyhedron.squares / self.problem.integer.sum(), 1.0)
 
     @property
     def cutoff(self) -> float:
@@ -125,28 +146,37 @@ class Master:
 
     def relax(self, lower: Array, upper: Array) -> tuple[float, Array | None]:
         """A bound within these limits on the integers, and their values at the continuous optimum."""
-        integer = self.problem.integer
+        integers, node = np.flatnonzero(self.problem.integer), within(self.problem, lower, upper)
         if not self.cut_terms:
-            answer = self._conic_relaxation().solve(lower, upper)
-            return answer.bound, None if answer.point is None else answer.point[: len(integer)][integer]
-        relaxed = relaxed_in(within(self.problem, lower, upper), self.units)
+            answer = (self.perspective or self._conic_relaxation()).solve(node.lower, node.upper)
+            if answer.point is None:
+                return answer.bound, None
+            point = answer.point.copy()
+            if self.perspective is not None and answer.bound < self.cutoff:
+                point[self.perspective.binaries] = self.perspective.shares(point)
+                if is_integral(point[integers]):  # only the binaries' own costs and rows are left
+                    self.visit(np.round(point[integers]))
+                    point = answer.point
+            return answer.bound, point[integers]
+        relaxed = relaxed_in(node, self.units)
         outcome = stop_at_limit(search(relaxed, self._subproblem_run(self.run.options.time_limit)))
         self._add_cuts(self._distributions(self.problem, outcome))
-        return outcome.lower, None if outcome.point is None else (outcome.point * self.units)[integer]
+        return outcome.lower, None if outcome.point is None else (outcome.point * self.units)[integers]
 
     def _solve_at(self, assignment: Array) -> float:
-        bound = self._solve_conic(assignment, assignment).bound if self.curved else -math.inf
+        fixed = fixed_at(self.problem, assignment)
+        bound = self._solve_conic(fixed).bound if self.curved else -math.inf
         if bound >= self.cutoff:
             return bound
         outcome = stop_at_limit(self.solve_fixed(assignment, self.run.options.time_limit))
         if self.cut_terms:
             self._add_cuts(self._distributions(self.problem, outcome))
             if outcome.point is None and self.problem.constrained_terms.any():
-                nearest = total_violation(fixed_at(self.problem, assignment))
+                nearest = total_violation(fixed)
                 found = search(nearest, self.run.nested(rel_gap=_ROUGH_GAP, abs_gap=None))
                 self._add_cuts(self._distributions(nearest, stop_at_limit(found)))
             if self.curved:  # the new cuts move the optimum, and the cones need tangents there
-                self._solve_conic(assignment, assignment)
+                self._solve_conic(fixed)
         return max(bound, outcome.lower)
 
     def _subproblem_run(self, time_limit: float | None) -> Run:
@@ -161,9 +191,12 @@ class Master:
         for term in self.problem.terms:
             if term not in self.cut_terms:
                 term.write(builder, columns, semidefinite=False)
-            elif term.loss.complete and term in distributions:
+            elif term in distributions:
                 term.ambiguity.write_below(builder, term, columns, distributions[term])
-        return with_rows(replace(self.problem, terms=()), builder)
+        if (batch := self.problem.batch) is not None:
+            every_pair = np.indices((len(batch), len(batch.entries.support))).reshape(2, -1)
+            ConeForm(builder, batch, columns, *every_pair)
+        return with_rows(replace(self.problem, terms=(), batch=None), builder)
 
     def _search_relaxation(self) -> dict[Term, Distribution]:
         run = self.run.nested(rel_gap=max(self.run.options.rel_gap, _ROUGH_GAP))
@@ -176,13 +209,14 @@ class Master:
         """The cones, with the terms' cuts so far."""
         if self._conic is None:
             rows = Affine.stack(self.lifted.inequalities, *self._term_cuts)
-            units = np.pad(self.units, (0, self.lifted.size - self.problem.size), constant_values=1.0)
-            self._conic = ConicRelaxation(replace(self.lifted, inequalities=rows), units, self.run)
+            self._conic = ConicRelaxation(
+                replace(self.lifted, inequalities=rows), self._lifted_units, self.run
+            )
         return self._conic
 
-    def _solve_conic(self, lower: Array, upper: Array) -> ConicAnswer:
-        """Solve, and add the cuts that the duals give for the cones."""
-        answer = self._conic_relaxation().solve(lower, upper)
+    def _solve_conic(self, node: Problem) -> ConicAnswer:
+        """Solve within the node's bounds, and add the cuts that the duals give for the cones."""
+        answer = self._conic_relaxation().solve(node.lower, node.upper)
         if answer.cone_duals is not None:
             self.polyhedron.add_duals(answer.cone_duals)
         if answer.point is not None:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from pyomo_odr.core.certify.ledger import Ledger
-from pyomo_odr.core.methods.integer.master import Master
+from pyomo_odr.core.methods.integer.master import Master, is_integral
 from pyomo_odr.core.methods.integer.outer import OuterApproximation
 from pyomo_odr.core.methods.integer.tree import Tree
 from pyomo_odr.core.methods.loop import Method, Step, search
@@ -14,31 +16,44 @@ from pyomo_odr.core.outcome import Ending
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.runtime.run import Run, Stop
 
+_BATCH = 200  # nodes in an iteration
 _NO_BOUND = "No bound was found, and the model may be unbounded. Give its variables finite bounds."
 
 
 class Integer(Method):
-    """An iteration is a batch of nodes, then one MILP."""
+    """An iteration is the search for a first point, or a batch of nodes and then, if it is due, one MILP."""
 
     name = "integer"
 
     def cost(self, problem: Problem, run: Run) -> float:
-        return (
-            0.0 if problem.integer.any() and all(term.loss.complete for term in problem.terms) else math.inf
-        )
+        complete = all(term.loss.complete for term in problem.terms)
+        return 0.0 if complete and problem.integer.any() else math.inf
 
     def steps(self, ledger: Ledger) -> Iterator[Step]:
         master = Master(ledger)
         if master.unbounded:
             return _offer_ray_if_feasible(ledger)
         outer, tree = OuterApproximation(master), Tree(master)
+        _visit_start(master)
+        if ledger.point is None and not ledger.closed and master.curved and not master.cut_terms:
+            tree.dive()
+        if ledger.point is not None or ledger.closed:
+            yield Step(master.dimension)
         while not outer.exhausted:
-            tree.grow(_share_of_tree(master, outer))
-            if not ledger.closed:
+            nodes = _share_of_tree(master, outer)
+            tree.grow(min(nodes, tree.solved + _BATCH))
+            if not (ledger.closed or tree.is_short_of(nodes)):
                 outer.step()
             yield Step(master.dimension)
         if ledger.lower == -math.inf:
             ledger.remark = ledger.remark or _NO_BOUND
+
+
+def _visit_start(master: Master) -> None:
+    """The variables' present values, or the last solve's, may be a good first point."""
+    problem, integer = master.problem, master.problem.integer
+    if problem.start is not None and is_integral(problem.start[integer]):
+        master.visit(np.clip(np.round(problem.start), problem.lower, problem.upper)[integer])
 
 
 def _share_of_tree(master: Master, outer: OuterApproximation) -> float:
@@ -50,7 +65,9 @@ def _share_of_tree(master: Master, outer: OuterApproximation) -> float:
         return 30 + 2 * len(master.visited) + outer.work // 100
     if master.cut_terms:  # a node is a whole search, and a few rounds of cuts often suffice
         return 2 * len(master.visited) + outer.work // 100 - 15
-    return 100 + outer.work // 5 if master.curved else 0
+    if master.perspective is not None:  # a far tighter relaxation than the MILP's
+        return 2000 + 2 * outer.work
+    return master.curvature**2 * (100 + outer.work // 5) + outer.work // 100 if master.curved else 0
 
 
 def _offer_ray_if_feasible(ledger: Ledger) -> None:

@@ -27,6 +27,9 @@ class Milp:
     time_limit: float | None = None
     node_limit: int | None = None  # a hint to come back early with LIMIT, the points and the bound so far
     heuristics: bool = True  # a hint: whether to look for points other than by branching
+    start: Array | None = None  # a hint: the integers of a point that costs about the cutoff
+    threads: int | None = None
+    verbose: bool = False
 
     def magnified(self, factor: float) -> Milp:
         """The same problem with its rows, its cost and its continuous variables this many times as large."""

@@ -12,7 +12,7 @@ from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.affine import Affine
 from pyomo_odr.core.certify.feasibility import repaired
 from pyomo_odr.core.methods.integer.highs import solve_with_highs
-from pyomo_odr.core.methods.integer.master import Master
+from pyomo_odr.core.methods.integer.master import INTEGRALITY, Master
 from pyomo_odr.core.methods.integer.milp import Milp, MilpSolution
 from pyomo_odr.core.methods.integer.regions import Region
 from pyomo_odr.core.outcome import Ending
@@ -23,6 +23,8 @@ _PATIENCE = 200  # rounds in a row that may bring the end no nearer
 _FAILURES = 10  # assignments that may stay unresolved
 _POOL = 5  # points of one MILP that are visited
 _FIRST_NODES = 1000  # a MILP that needs more gets fresh cuts first, and the solver's heuristics
+_SEARCHES = 3  # of neighbourhoods, before the first whole MILP
+_FEWEST_FIXED = 25  # integers that make a neighbourhood worth a MILP
 _ROOT_WORK = 300  # what a MILP costs before it branches, in nodes
 _LARGEST_UNIT = 128  # of an integer, beside continuous variables of about 1
 _GRACE = 0.5  # seconds past a limit for turning a MILP's point into the answer
@@ -45,7 +47,10 @@ class OuterApproximation:
         self.work = 0  # of the MILPs so far, in nodes
         self._finite = np.isfinite(self.regions[0].upper - self.regions[0].lower).all()
         self._idle = 0
-        self._nodes = _FIRST_NODES
+        self._searches = _SEARCHES if master.curved else 0
+        # Few cuts describe small cones well, so there a restart seldom pays.
+        self._nodes = _FIRST_NODES * (30 if master.curved and master.curvature < 0.5 else 1)
+        self._heuristics = master.linear
 
     @property
     def exhausted(self) -> bool:
@@ -54,21 +59,50 @@ class OuterApproximation:
         return all(r.bound >= cutoff for r in self.regions) or self._idle > _PATIENCE or failures > _FAILURES
 
     def step(self) -> None:
+        """Solve one MILP, and then the continuous problem at its best points."""
+        if (nearby := self._neighbourhood()) is not None:
+            return self._search(nearby)
         before = self._progress()
         region = min(self.regions, key=lambda each: each.bound)
+        solution = self._bound(region, self._nodes)
+        if region.bound < self.master.cutoff:
+            self._learn(region, solution)
+        self._offer_bound()
+        self._idle = self._idle + 1 if self._progress() == before else 0
+
+    def _bound(self, region: Region, nodes: int) -> MilpSolution:
+        """Raise the region's bound by its MILP. At a limit, keep what that found, and stop."""
         seconds = self._seconds_for_milp()
         deadline = math.inf if seconds is None else self.run.seconds + seconds
-        solution = self._solve(region, seconds)
+        solution = self._solve(region, seconds, nodes)
         self.work += _ROOT_WORK + solution.nodes
         region.bound = max(region.bound, solution.bound, self.ledger.lower)
         if solution.interrupted or self.run.seconds >= deadline:
             self._keep_last_point(solution)
             self._offer_bound()
             raise Stop(Ending.INTERRUPTED if solution.interrupted else Ending.TIME_LIMIT)
-        if region.bound < self.master.cutoff:
-            self._learn(region, solution)
-        self._offer_bound()
-        self._idle = self._idle + 1 if self._progress() == before else 0
+        return solution
+
+    def _neighbourhood(self) -> Region | None:
+        """The assignments that keep each integer on which the relaxation and the best point agree.
+
+        Its small MILP finds a good point and the cuts around it, so that the whole MILP is seldom repeated.
+        """
+        root, point, problem = self.master.root, self.ledger.point, self.master.problem
+        if root is None or not self._searches:
+            return None
+        agreed = np.abs(root - np.round(root if point is None else point[self.integers])) < INTEGRALITY
+        if agreed.all() or agreed.sum() < max(_FEWEST_FIXED, len(root) / 2):
+            return None
+        bounds = problem.lower[self.integers], problem.upper[self.integers]
+        lower, upper = (np.where(agreed, np.round(root), bound) for bound in bounds)
+        return Region(lower, upper, -math.inf)
+
+    def _search(self, nearby: Region) -> None:
+        points = self._bound(nearby, _FIRST_NODES // 2).points
+        for point in points[:_POOL]:
+            self.master.visit(self._assignment(point))
+        self._searches = self._searches - 1 if points and nearby.bound < self.master.cutoff else 0
 
     def _progress(self) -> tuple[float, float, int]:
         """What cannot change for ever: the bounds once the lower is finite, and a finite count of visits."""
@@ -113,6 +147,7 @@ class OuterApproximation:
             self._visit_points(region, solution)
         if solution.status is Status.LIMIT:
             self._nodes *= 2 if len(self.master.visited) > known else 8
+            self._heuristics = True
         elif not solution.points:
             self.ledger.remark = f"The MILP solver gave neither a point nor a proof ({solution.message})."
             self.regions.remove(region)
@@ -135,7 +170,7 @@ class OuterApproximation:
         if self.ledger.upper == math.inf:  # the worst point is the likeliest to be feasible
             self.master.visit(self._assignment(solution.points[-1]))
 
-    def _solve(self, region: Region, seconds: float | None) -> MilpSolution:
+    def _solve(self, region: Region, seconds: float | None, nodes: int) -> MilpSolution:
         """The region's MILP, with its bound in the problem's units."""
         linear = self.master.polyhedron.linear
         known = [abs(value) for value in (self.ledger.lower, self.ledger.upper) if math.isfinite(value)]
@@ -145,6 +180,7 @@ class OuterApproximation:
         lower, upper = linear.lower.copy(), linear.upper.copy()
         lower[self.integers], upper[self.integers] = region.lower, region.upper
         cutoff = self.master.cutoff
+        best = None if self.ledger.point is None else self._assignment(self.ledger.point)
         milp = Milp(
             factor * linear.cost,
             lower,
@@ -153,10 +189,13 @@ class OuterApproximation:
             linear.equalities,
             Affine.stack(linear.inequalities, *self.master.polyhedron.cuts, *self._exclusions(region)),
             cutoff=factor * (cutoff - linear.offset) + 2 * _PRUNING_ERROR,
-            abs_gap=factor * allowed / 4,
+            abs_gap=factor * allowed * (0.25 if self.master.cut_terms else 0.7),
             time_limit=seconds,
-            node_limit=self._nodes,
-            heuristics=self.master.linear or self._nodes > _FIRST_NODES,
+            node_limit=nodes,
+            heuristics=self._heuristics,
+            start=best if best is not None and best in region else None,
+            threads=self.run.options.threads,
+            verbose=self.run.options.verbose,
         )
         solution = self._ask(milp)
         if solution.status in (Status.UNBOUNDED, Status.FAILED) and not solution.points:

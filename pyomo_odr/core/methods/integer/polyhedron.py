@@ -2,6 +2,7 @@
 
 A norm ‖u‖ ≤ r is split into uᵢ² ≤ πᵢ·r with Σπᵢ ≤ r (Vielma, Dunning, Huchette and Lubin, 2017), and a
 quadratic into squares uᵢ² ≤ πᵢ. Tangents to the parts combine freely, so a few stand for very many cuts.
+A norm of two or three entries needs few tangents, and stays whole.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from pyomo_odr.core.problem import Problem
 
 _FIRST_SLOPES = (0.5, 1.0, 2.0)  # times 1/√n, a typical entry of a unit vector
 _TANGENT_STEPS = (-2.0, -0.5, 0.5, 2.0)
+_LONGEST_WHOLE = 3  # entries of a norm that is not split
 _PAIRED_ORDER = 8  # PSD cones up to this order start with a cut for each pair of rows
 
 
@@ -29,13 +31,17 @@ class Polyhedron:
         self.problem = problem
         none = Affine.empty(problem.size)
         roots = none if problem.hessian is None else _roots(problem.hessian)
-        entries = Affine.stack(none, *(cone[1:] for cone in problem.second_order), roots)
-        radii = Affine.stack(none, *(cone[:1] for cone in problem.second_order))
-        self._lengths = np.array([len(cone) - 1 for cone in problem.second_order], np.intp)
-        self._owner = np.repeat(np.arange(len(radii)), self._lengths)
-        self._entries, self._radii, self._roots = entries, radii, roots
+        lengths = np.array([len(cone) - 1 for cone in problem.second_order], np.intp)
+        self._heads = np.cumsum(lengths + 1) - lengths - 1  # in `cone_rows`
+        self._cone = np.repeat(np.arange(len(lengths)), lengths)  # of each entry of a norm
+        self._vectors = np.arange(len(self._cone)) + self._cone + 1
+        self._is_split = (lengths > _LONGEST_WHOLE)[self._cone]
+        split, self._owner = np.unique(self._cone[self._is_split], return_inverse=True)
+        entries = Affine.stack(problem.cone_rows[self._vectors[self._is_split]], roots)
+        radii, self._roots = problem.cone_rows[self._heads[split]], roots
 
         count, in_norms = len(entries), len(self._owner)
+        self.squares = count
         linear = replace(problem, second_order=(), psd=(), hessian=None).widened(2 * count)
         self.width = width = linear.size
         self._u = Affine(sp.eye_array(count, width, k=problem.size, format="csr"), np.zeros(count))
@@ -53,10 +59,12 @@ class Polyhedron:
             inequalities=Affine.stack(linear.inequalities, budgets),
         )
 
-        self.cuts: list[Affine] = []
-        typical = np.concatenate([self._lengths[self._owner], np.ones(len(roots))]) ** -0.5
+        self.cuts = [problem.cone_rows[self._heads[lengths <= _LONGEST_WHOLE]].widened(width)]
+        typical = np.concatenate([lengths[split][self._owner], np.ones(len(roots))]) ** -0.5
         # A tangent this near another gains about the square of the distance, far under the gap.
-        self._resolution = typical * np.sqrt(max(rel_gap, 1e-8)) / 30
+        self._angle = np.sqrt(max(rel_gap, 1e-8)) / 30
+        self._resolution = typical * self._angle
+        self._directions = np.zeros((1, len(self._cone)))
         self._slopes = np.zeros((1, count))
         for multiple in _FIRST_SLOPES:
             self._add_tangents(np.minimum(multiple * typical, 1.0))
@@ -69,12 +77,11 @@ class Polyhedron:
 
     def add_duals(self, duals: Array) -> None:
         """The cuts that a conic solve's proof rests on, so that the polyhedron repeats that proof."""
-        ends = np.cumsum([len(cone) for cone in self.problem.second_order + self.problem.psd], dtype=np.intp)
-        parts = np.split(duals, ends)[:-1]
-        norms = len(self.problem.second_order)
-        negligible = 1e-8 * np.abs(duals).max(initial=0)
-        self._add_norm_tangents([-part[1:] * (part[0] > negligible) for part in parts[:norms]])
-        for cone, part in zip(self.problem.psd, parts[norms:], strict=True):
+        negligible = 1e-7 * np.abs(duals).max(initial=0)
+        self._add_norm_tangents(-duals[self._vectors] * (duals[self._heads] > negligible)[self._cone])
+        start = len(self._heads) + len(self._vectors)
+        for cone in self.problem.psd:
+            part, start = duals[start : start + len(cone)], start + len(cone)
             values, vectors = np.linalg.eigh(unpack(part))
             self._add_quadratic_forms(cone, vectors[:, values > max(1e-7 * values[-1], negligible)])
 
@@ -83,8 +90,9 @@ class Polyhedron:
             np.concatenate([np.zeros(len(self._owner)), self._roots(point[: self.problem.size])])
         )
 
-    def surround_objective(self, point: Array) -> None:
+    def surround(self, point: Array) -> None:
         """Tangents at the optimum alone leave the MILP unbounded, so add some a few integer steps away."""
+        self._add_norm_tangents(self.problem.cone_rows(point)[self._vectors] * ~self._is_split)
         moved = abs(self._roots.matrix[:, np.flatnonzero(self.problem.integer)])
         steps, centre = moved.max(axis=1).toarray(), self._roots(point[: self.problem.size])
         for multiple in _TANGENT_STEPS:
@@ -93,15 +101,35 @@ class Polyhedron:
     def separate(self, point: Array) -> None:
         """Cut off a point of the polyhedron from each cone that it lies outside."""
         self.touch_objective(point)
-        values = [cone(point[: self.problem.size]) for cone in self.problem.second_order]
-        self._add_norm_tangents([v[1:] * (np.linalg.norm(v[1:]) > v[0] + 1e-7) for v in values])
+        values = self.problem.cone_rows(point[: self.problem.size])
+        outside = self._norms(values[self._vectors]) > values[self._heads] + 1e-7
+        self._add_norm_tangents(values[self._vectors] * outside[self._cone])
         for cone in self.problem.psd:
             eigenvalues, vectors = np.linalg.eigh(unpack(cone(point[: self.problem.size])))
             self._add_quadratic_forms(cone, vectors[:, eigenvalues < -1e-6 * max(1, eigenvalues[-1])])
 
-    def _add_norm_tangents(self, directions: list[Array]) -> None:
-        units = [direction / (np.linalg.norm(direction) or 1.0) for direction in directions]
-        self._add_tangents(np.concatenate([*units, np.zeros(len(self._roots))]))
+    def _norms(self, entries: Array) -> Array:
+        return np.sqrt(np.bincount(self._cone, entries**2, len(self._heads)))
+
+    def _add_norm_tangents(self, entries: Array) -> None:
+        """Touch each norm along its entries, unless they are all 0."""
+        norms = self._norms(entries)
+        directions = entries / np.where(norms > 0, norms, 1.0)[self._cone]
+        self._add_tangents(np.concatenate([directions[self._is_split], np.zeros(len(self._roots))]))
+        directions[self._is_split] = 0.0
+        is_new = np.all([self._norms(directions - old) > self._angle for old in self._directions], axis=0)
+        if is_new.any():
+            self._directions = np.vstack([self._directions, directions * is_new[self._cone]])
+            rows, count = self.problem.cone_rows, len(self._heads)
+            places = (
+                np.concatenate([np.arange(count), self._cone]),
+                np.concatenate([self._heads, self._vectors]),
+            )
+            weights = sp.csr_array(
+                (np.concatenate([np.ones(count), -directions]), places), (count, len(rows))
+            )
+            weights = weights[np.flatnonzero(is_new)]
+            self.add(Affine(weights @ rows.matrix, weights @ rows.constant))
 
     def _add_tangents(self, slopes: Array) -> None:
         """πᵢ ≥ 2γᵢuᵢ − γᵢ²r, for each slope γᵢ that is new."""

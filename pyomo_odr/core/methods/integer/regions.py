@@ -18,6 +18,10 @@ class Region:
     bound: float  # on the objective
     exclusions: tuple[tuple[Array, float], ...] = ()
 
+    def __contains__(self, assignment: Array) -> bool:
+        inside = (self.lower <= assignment).all() and (assignment <= self.upper).all()
+        return bool(inside) and all(signs @ assignment >= least for signs, least in self.exclusions)
+
     def exclude(self, assignment: Array) -> list[Region]:
         """Remove one assignment, and return the regions split off on the way.
 

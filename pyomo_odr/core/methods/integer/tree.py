@@ -9,14 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.methods.integer.master import Master
+from pyomo_odr.core.methods.integer.master import INTEGRALITY, Master, is_integral
 
-_INTEGRALITY = 1e-4  # a point this near to whole numbers is worth a solve there
-_DEEPEST_DIVE = 20
-
-
-def _is_integral(values: Array) -> bool:
-    return bool(np.abs(values - np.round(values)).max() < _INTEGRALITY)
+_DEEPEST_DIVE = 20  # solves
 
 
 @dataclass(order=True)
@@ -38,31 +33,42 @@ class Tree:
         self._closed = math.inf  # the least bound of a leaf
         self._gains, self._counts = np.zeros((2, 2, problem.integer.sum()))
 
+    def is_short_of(self, nodes: float) -> bool:
+        return bool(self._open) and self.solved + 1 <= nodes and not self.master.ledger.closed
+
+    @property
+    def bound(self) -> float:
+        return min(self._closed, self._open[0].bound if self._open else math.inf)
+
     def grow(self, nodes: float) -> None:
         """Go on until this many nodes are solved in all."""
-        if nodes > 0 and not self.solved and not self.master.cut_terms:
-            self._dive()
-        while self._open and self.solved < nodes and not self.master.ledger.closed:
+        while self.is_short_of(nodes):
             self._expand(heapq.heappop(self._open))
-            self.master.offer_bound(min(self._closed, self._open[0].bound if self._open else math.inf))
+            self.master.offer_bound(self.bound)
 
-    def _dive(self) -> None:
-        """Look for a good first point, by rounding up one variable after another, or else down."""
-        lower, upper = self._open[0].lower.copy(), self._open[0].upper.copy()
-        values = self.master.relax(lower, upper)[1]
+    def dive(self) -> None:
+        """Look for a first point by rounding up: all at once, or else ever fewer, and at last one down."""
+        lower, upper = self._open[0].lower, self._open[0].upper
+        values, count = self.master.root, len(lower)
         for _ in range(_DEEPEST_DIVE):
-            if values is None:
+            if values is None or is_integral(values):
+                break
+            fractions = (values + INTEGRALITY) % 1
+            chosen = np.argsort(-fractions)[: min(max(count, 1), (fractions >= 2 * INTEGRALITY).sum())]
+            least, most = lower.copy(), upper.copy()
+            if count:
+                least[chosen] = np.ceil(values[chosen])
+            else:
+                most[chosen] = np.floor(values[chosen])
+            found = self.master.relax(least, most)[1]
+            if found is not None:
+                lower, upper, values, count = least, most, found, max(count, 1)
+            elif count:
+                count = (len(chosen) + 2) // 4
+            else:
                 return
-            if _is_integral(values):
-                self.master.visit(np.round(values))
-                return
-            variable = np.argmax((values + _INTEGRALITY) % 1)
-            least, below = lower[variable], np.floor(values[variable])
-            lower[variable] = below + 1
-            values = self.master.relax(lower, upper)[1]
-            if values is None:
-                lower[variable], upper[variable] = least, below
-                values = self.master.relax(lower, upper)[1]
+        if values is not None:
+            self.master.visit(np.clip(np.round(values), lower, upper))
 
     def _expand(self, node: _Node) -> None:
         if node.bound >= self.master.cutoff:
@@ -78,7 +84,7 @@ class Tree:
             side, variable, distance = node.move
             self._gains[side, variable] += (bound - node.bound) / max(distance, 0.01)
             self._counts[side, variable] += 1
-        if values is not None and _is_integral(values) and bound < self.master.cutoff:
+        if values is not None and is_integral(values) and bound < self.master.cutoff:
             self.master.visit(np.round(values))
         if bound >= self.master.cutoff:
             self._closed = min(self._closed, bound)

@@ -1,0 +1,145 @@
+"""Seeded integer models against enumeration: no bound is false, and the loaded point is the best."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy.optimize import minimize
+
+import pyomo_odr as odr
+from pyomo_odr.core.methods.integer import master
+from tests.support import generated
+
+
+def assert_proven(results, best):
+    lower, upper = results.problem.lower_bound, results.problem.upper_bound
+    error = 1e-6 * max(1, abs(best))
+    assert lower - error <= best <= upper + error
+    assert pyo.check_optimal_termination(results), results.solver.message
+
+
+def value_at(instance, whole):
+    lower, upper = instance.lower.copy(), instance.upper.copy()
+    lower[: len(whole)] = upper[: len(whole)] = whole
+    try:
+        return generated.optimum(replace(instance, lower=lower, upper=upper))
+    except AssertionError as ending:
+        if "infeasible" not in str(ending):
+            raise
+        return np.inf
+
+
+FAMILIES = {
+    "high levels": {"levels": (0.99, 0.999), "support": True},
+    "singular": {"singular": True, "support": True},
+    "limits": {"limits": 2, "support": True},
+    "many limits": {"limits": 18, "levels": (0.9, 0.99), "entries": 2},
+}
+
+
+def check_generated(family, seed):
+    rng = np.random.default_rng([seed, *family.encode()])
+    instance = generated.draw(rng, **FAMILIES[family])
+    size = len(instance.cost)
+    count = min(size, 2)
+    instance.lower[:count], instance.upper[:count] = (-1, 0)[:count], 1
+    if family == "many limits":  # each is one cone, and together they are a batch
+        for risk in instance.risks[1:]:
+            risk.pieces, risk.limit = risk.pieces[:1], risk.limit + 3 * abs(risk.limit)
+    assignments = itertools.product(*[(-1, 0, 1), (0, 1)][:count])
+    best = min(value_at(instance, whole) for whole in assignments)
+    length = np.where(np.arange(size) < count, 1, 10 ** rng.uniform(-3, 3, size))
+    awkward = generated.Units(rng.integers(-1e6, 1e6, size), length, 10 ** rng.uniform(-3, 3))
+    for units in generated.Units(), awkward:
+        model = generated.as_model(instance, units)
+        for j in range(count):
+            model.x[j].domain = pyo.Integers
+        assert_proven(pyo.SolverFactory("odr_admm").solve(model), best)
+        whole = generated.decision(model, units)[:count]
+        assert value_at(instance, whole) <= best + 1.1e-4 * max(1, abs(best))
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [("high levels", 0), ("singular", 0), ("singular", 1), ("limits", 1), ("many limits", 0)],
+)
+def test_terms_of_every_kind_in_any_units(family, seed):
+    check_generated(family, seed)
+
+
+VARIANTS = ["plain", "short", "exactly", "fees", "buy-in", "debt", "cash", "factors"]
+
+
+class Portfolio:
+    """The least CVaR at 0.9, which is the mean loss plus three deviations, of at most 3 of 7 assets."""
+
+    size, most = 8, 3
+
+    def __init__(self, variants, seed):
+        rng, size, self.variants = np.random.default_rng(seed), self.size, variants.split()
+        self.loadings, self.specific = rng.normal(0.5, 1, (size, 2)), rng.uniform(2, 4, size) ** 2
+        self.covariance = self.loadings @ self.loadings.T + np.diag(self.specific)
+        self.mean, self.fees = rng.uniform(0, 1, size), rng.uniform(0, 1, size) * ("fees" in variants)
+        self.debt = np.eye(size)[-1] * ("debt" in variants)  # in an asset that cannot be bought
+        self.least = -1.0 if "short" in variants else 0.3 if "buy-in" in variants else 0.0
+        self.always = [0] if "cash" in variants else []  # an asset that needs no binary
+
+    def model(self):
+        m, assets = pyo.ConcreteModel(), range(self.size - 1)
+        chosen = [i for i in assets if i not in self.always]
+        m.weight, m.held = pyo.Var(assets, bounds=(min(self.least, 0), 1)), pyo.Var(chosen, within=pyo.Binary)
+        m.budget = pyo.Constraint(expr=sum(m.weight.values()) == 1)
+        m.few = pyo.Constraint(
+            expr=(self.most * ("exactly" in self.variants), sum(m.held.values()), self.most)
+        )
+        m.above = pyo.Constraint(chosen, rule=lambda m, i: m.weight[i] <= m.held[i])
+        m.below = pyo.Constraint(chosen, rule=lambda m, i: m.weight[i] >= self.least * m.held[i])
+        factors = odr.FactorCovariance(self.loadings, self.specific)
+        m.gain = odr.MomentSet(
+            mean=self.mean, covariance=factors if "factors" in self.variants else self.covariance
+        )
+        loss = self.debt[-1] * m.gain.xi[self.size - 1] - sum(m.gain.xi[i] * m.weight[i] for i in assets)
+        m.risk = odr.WorstCaseCVaR(loss=loss, level=0.9)
+        m.cost = pyo.Objective(expr=m.risk.expr + sum(self.fees[i] * m.held[i] for i in chosen))
+        return m
+
+    def optimum(self):
+        counts = [self.most] if "exactly" in self.variants else range(not self.always, self.most + 1)
+        choices = range(len(self.always), self.size - 1)
+        return min(
+            self._least(list(held)) for count in counts for held in itertools.combinations(choices, count)
+        )
+
+    def _least(self, held):
+        placing = np.eye(self.size)[:, self.always + held]
+
+        def risk(weights):
+            active = placing @ weights - self.debt
+            deviation = np.sqrt(active @ self.covariance @ active)
+            slope = 3 * self.covariance @ active / deviation - self.mean
+            return slope @ active, slope @ placing
+
+        count = placing.shape[1]
+        bounds = [(min(self.least, 0), 1)] * len(self.always) + [(self.least, 1)] * len(held)
+        budget = {"type": "eq", "fun": lambda weights: weights.sum() - 1}
+        found = minimize(
+            risk, np.full(count, 1 / count), jac=True, bounds=bounds, constraints=budget, tol=1e-11
+        )
+        return found.fun + self.fees[held].sum()
+
+
+@pytest.mark.parametrize(("seed", "variants"), list(enumerate([*VARIANTS, "short debt cash fees factors"])))
+def test_the_perspective_raises_the_bound_and_cuts_off_no_portfolio(seed, variants, monkeypatch):
+    strongest, gains = master.strongest_perspective, []
+
+    def watched(problem, root, *rest):
+        found = strongest(problem, root, *rest)
+        gains.append(found.solve(problem.lower, problem.upper).bound - root.bound)
+        return found
+
+    monkeypatch.setattr(master, "strongest_perspective", watched)
+    portfolio = Portfolio(variants, seed)
+    assert_proven(pyo.SolverFactory("odr_admm").solve(portfolio.model()), portfolio.optimum())
+    assert gains[0] > 0
