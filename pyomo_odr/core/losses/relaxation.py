@@ -107,12 +107,14 @@ class Relaxation:
         products[order : 2 * order - 1, 2 * order - 1 :] &= self.price_limits < 12 * order
         return np.triu(products, 1)
 
-    def broken_products(self, moments: Array, products: Mask) -> Mask:
-        """Those that a matrix of the moments of z with (z, ζ) breaks most."""
+    def broken_products(self, moments: Array, products: Mask) -> tuple[Mask, float]:
+        """Those that a matrix of the moments of z with (z, ζ) breaks most, and by how much at worst."""
         expected = np.triu(self.limits[: self.price_limits, : len(moments)] @ moments @ self.limits.T, 1)
         expected[products] = 0.0
         count = min(100 * len(self.gains), expected.size - 1)
-        return expected < min(np.partition(expected, count, axis=None)[count], -_BROKEN)
+        return expected < min(np.partition(expected, count, axis=None)[count], -_BROKEN), -float(
+            expected.min()
+        )
 
 
 class RelaxedForm(SafeForm):

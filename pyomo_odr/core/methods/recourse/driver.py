@@ -144,6 +144,7 @@ class _Search:
         patience, share = (4, 0.005) if lower.balanced else (1, 0.02)
         if self.multistage:  # no distribution can tell what it costs not to see the future
             most, patience, share = min(most, 6), 1, 0.05
+        patience *= 1 if self.ledger.point is not None else 3  # they may be about to prove infeasibility
         for _ in range(most):
             lower.round(within)
             values.append(max(values[-1], lower.value))

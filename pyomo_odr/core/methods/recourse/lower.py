@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array, Status
-from pyomo_odr.core.builder import Builder
+from pyomo_odr.core.builder import Builder, Cone
+from pyomo_odr.core.affine import Indices
 from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.forms.feasible_set import add_feasible_set, with_rows
 from pyomo_odr.core.losses.whitening import whitening_of
@@ -27,6 +28,7 @@ from pyomo_odr.core.problem import Problem
 
 _RADII = 4.0, 1e3  # in deviations: how far out an infeasible outcome is looked for
 _FEW_ENTRIES = 6
+_PENALTY = 1e3
 _REACH = 100.0  # of a trial point, where the cuts do not yet bound the problem
 
 
@@ -155,9 +157,11 @@ class Lower:
         for index, proposal in self.proposals.items():
             found[index] = proposal.advance(self.point, self.last.get(index))
             self.cuts[index].write_feasibility(builder, columns)
-            readers[index] = proposal.write(builder, columns, self.point)
+            readers[index] = proposal.write(
+                builder, own := self._elastic(builder, columns, index), self.point
+            )
             if readers[index] is None:
-                self.cuts[index].write(builder, columns)
+                self.cuts[index].write(builder, own)
         if any(readers.values()):
             for term in self.others:
                 term.write(builder, columns)
@@ -178,6 +182,18 @@ class Lower:
         else:
             for _ in self.passes(within, 6):
                 pass
+
+    def _elastic(self, builder: Builder, columns: Indices, index: int) -> Indices:
+        """Let a term exceed its limit at a price: if it must, its distributions will come to prove that."""
+        if not self.problem.constrained_terms[index]:
+            return columns
+        own, column = columns.copy(), self.problem.terms[index].column
+        own[column], excess = builder.variables(1)[0], builder.nonnegative(1)
+        builder.put(
+            builder.rows(Cone.ZERO, np.zeros(1)), np.r_[columns[column], excess, own[column]], [1, 1, -1]
+        )
+        builder.add_cost(excess, _PENALTY)
+        return own
 
     def passes(self, within: Problem, most: int, keep_models: bool = False) -> Iterator[Array]:
         """The L-shaped method on the last distributions. Yields each point of the relaxation."""

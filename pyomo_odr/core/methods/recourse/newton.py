@@ -22,7 +22,8 @@ from pyomo_odr.core.term import with_tail
 MOST_WIDTH = 50
 _MOST_PIECES = 500
 _MOST_MOVING = 400  # variables in the slopes whose curvature is modelled
-_NOISE, _CLIMBS, _FITS = 0.8, 3, 25
+_NOISE, _FAR = 0.8, 50.0  # in deviations
+_CLIMBS, _FITS = 3, 25
 _STEPS = 1.0, 0.85, 0.5, 0.25, 0.1
 
 
@@ -49,22 +50,30 @@ class Newton(Proposal):
         lengths = np.square(atoms).sum(axis=1) / whitening.width
         chances = self.weights * (lengths + 0.1 * self.moments.gamma2)
         parents = self.random.choice(len(atoms), self.count, p=chances / chances.sum())
-        noise = (
-            _NOISE
-            * np.sqrt(np.maximum(lengths[parents], self.moments.gamma2))
-            * self.random.uniform(0.5, 1.5, self.count)
-        )
+        noise = _NOISE * np.sqrt(np.maximum(lengths[parents], self.moments.gamma2))
+        noise *= self.random.uniform(0.5, 1.5, self.count)
+        noise[::6] *= 20 ** self.random.random(len(noise[::6]))  # a rare piece may lie far out
         trial = atoms[parents] + noise[:, None] * self.random.normal(size=(self.count, whitening.width))
+        far = _FAR * (self.moments.gamma2 * whitening.width / (self.term.tail or 1.0)) ** 0.5
         found = self.pieces[:0]
         for _ in range(_CLIMBS):
+            trial *= far / np.maximum(np.linalg.norm(trial, axis=1, keepdims=True), far)
             climbed = pricer.distinct(pricer.at(point, trial @ whitening.factor.T)[0])[0]
-            multipliers = np.zeros((len(climbed), len(whitening.slack)))
-            trial = majorant.touching(self._slopes(climbed, point), whitening, multipliers, 4)
+            trial = self._touching(majorant, climbed, point)
             found = climbed + found if len(found) + len(climbed) <= self.count else climbed
         self.pieces, first, position = pricer.distinct(self.pieces + found)
-        self.weights = np.bincount(position, np.pad(self.weights, (0, len(found)))).astype(float)
+        weights = np.bincount(position, np.pad(self.weights, (0, len(found)))).astype(float)
         self.multipliers = np.pad(self.multipliers, ((0, len(found)), (0, 0)))[first]
+        # A piece that opens a new direction gains as the root of its weight, so Newton cannot start it at 0.
+        opens = np.linalg.norm(self._touching(majorant, self.pieces, point), axis=1) > far
+        opens &= weights == 0
+        weights[opens] = 0.01 * (self.term.tail or 1.0) / max(opens.sum(), 1)
+        self.weights = with_tail(weights, self.pieces.outer > 0, self.term.tail)
         return None
+
+    def _touching(self, majorant: Majorant, pieces: Pieces, point: Array) -> Array:
+        multipliers = np.zeros((len(pieces), len(self.whitening.slack)))
+        return majorant.touching(self._slopes(pieces, point), self.whitening, multipliers, 4)
 
     def _start(self, point: Array) -> None:
         """Turn random atoms twice towards the slopes that they cause."""

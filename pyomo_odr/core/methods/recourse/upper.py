@@ -29,6 +29,7 @@ from pyomo_odr.core.term import Written
 # Estimated seconds.
 _PER_CONE, _PER_WORK, _PER_MAXIMUM = 3e-4, 4.5e-10, 0.01
 QUICK, _LONGEST = 1.0, 25.0
+_SLIGHTLY = 2e-3  # products that are broken by less have lowered a bound by under 0.1 %
 
 
 @dataclass(frozen=True)
@@ -109,17 +110,17 @@ class Ladder:
         return Way(
             lambda builder, columns: RelaxedForm(builder, columns, relaxation, products),
             seconds,
-            (1e-5 if seconds < QUICK else 1e-4) if loose else 1e-8,
+            1e-5 if loose else 1e-8,
         )
 
     def add_products(self, form: Written, dual: Array) -> bool:
-        """Return whether the solution of a relaxation breaks any."""
+        """Return whether the solution of a relaxation breaks any that are worth another."""
         moments = form.moments(dual) if isinstance(form, RelaxedForm) else None
         if moments is None or self.relaxation is None or self.products is None:
             return False
-        broken = self.relaxation.broken_products(moments, self.products)
+        broken, worst = self.relaxation.broken_products(moments, self.products)
         self.products = self.products | broken
-        return bool(broken.any())
+        return bool(broken.any()) and (worst > _SLIGHTLY or self.relaxation.work * _PER_WORK < QUICK)
 
 
 class Upper:
