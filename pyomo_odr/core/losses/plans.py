@@ -54,9 +54,7 @@ def add_plans(builder: Builder, term: Term, columns: Indices, stage: Stage, semi
         )
     bound_by_sum(builder, term, checked.columns, level, [inner.column for inner, _ in maxima])
     exact = are_plans_exact(stage, term) and all(written.exact for _, written in maxima)
-    return Plans(
-        term, checked, stage.largest_cost * stage.multiples.max() / (term.tail or 1.0), level, maxima, exact
-    )
+    return Plans(term, checked, stage.largest_price(term), level, maxima, exact)
 
 
 def are_plans_exact(stage: Stage, term: Term) -> bool:

@@ -14,6 +14,7 @@ from pyomo_odr.core.affine import Affine, Indices, selection
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.losses.plans import add_plans, has_plans
 from pyomo_odr.core.losses.rules import add_rule, features_of
+from pyomo_odr.core.losses.sampled import add_lipschitz, add_sampled_plans, ball_of
 from pyomo_odr.core.losses.stage import Stage
 from pyomo_odr.core.losses.two_stage import Rule, TwoStage
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows
@@ -52,11 +53,14 @@ class Recourse(Loss):
 
     def write(self, builder: Builder, term: Term, columns: Indices, semidefinite: bool = True) -> SafeForm:
         """The decision rule, or the exact form where ξ reaches no row that holds a variable."""
-        if has_plans(self.stage):
-            return add_plans(builder, term, columns, self.stage, semidefinite)
-        return add_rule(
-            builder, term, columns, self.stage, features_of(self.stage, term.ambiguity), semidefinite
-        )
+        stage, ball = self.stage, ball_of(term)
+        if ball is not None and stage.cost_slopes.nnz:
+            return add_sampled_plans(builder, term, columns, stage, ball)
+        if has_plans(stage):
+            return add_plans(builder, term, columns, stage, semidefinite)
+        if ball is not None and stage.sees is None and stage.always_feasible:
+            return add_lipschitz(builder, term, columns, stage, ball)
+        return add_rule(builder, term, columns, stage, features_of(stage, term.ambiguity), semidefinite)
 
     def upper_value(self, term: Term, point: Array, witness: Any, run: Run, quick: bool) -> Valuation | None:
         return witness.valuation(point, run) if isinstance(witness, Witness) else None

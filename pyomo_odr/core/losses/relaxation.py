@@ -59,7 +59,7 @@ class Relaxation:
         ):
             return None
         pieces, multiples = stage.outer(term)
-        size = stage.largest_cost * multiples.max() or 1.0
+        size = stage.largest_price(term) or 1.0
         form = form.with_epigraph(pieces.scaled(1 / size), multiples / size)
         prices = price_set(form, _MOST_PRICES)
         box = None if prices is None else boxed(prices)

@@ -131,7 +131,7 @@ def add_rule(
 ) -> DecisionRule:
     """Bound the term's column by the worst expected cost of a rule that is feasible on the whole support."""
     form, pieces, multiples, tail = stage.form, stage.pieces, stage.multiples, term.tail
-    price = stage.largest_cost * multiples.max() / (tail or 1.0)
+    price = stage.largest_price(term)
     if features.squared.nnz and (len(pieces) > 1 or tail is not None):  # the largest piece gets a rule too
         pieces, multiples = stage.outer(term)
         unit = price or 1.0

@@ -13,7 +13,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, rescaled, selection
 from pyomo_odr.core.losses.maximum import Maximum
 from pyomo_odr.core.losses.second_stage import SecondStage, StandardForm
-from pyomo_odr.core.losses.stage_solver import StageSolver
+from pyomo_odr.core.losses.stage_solver import StageSolver, maximum_parts
 from pyomo_odr.core.losses.two_stage import Rule, TwoStage
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows, product
 from pyomo_odr.core.sets.support import Region, ones_at
@@ -109,6 +109,21 @@ class Stage:
         return StageSolver(self.form)
 
     @cached_property
+    def always_feasible(self) -> bool:
+        """Whether the needs that vary can all rise at once, and those of equalities move either way."""
+        form = self.form
+        varying = form.needs.varying
+        if maximum_parts(form).all():
+            return True
+        moved = np.flatnonzero(varying & form.equality)
+        if len(moved) * self.solver.seconds_each > 0.5:
+            return False
+        steps = selection(moved, len(varying)).matrix.toarray()
+        needs = np.vstack([np.zeros(len(varying)), steps, -steps]) + (varying & ~form.equality)
+        fixed = np.where(varying, 0.0, form.needs.levels.constant)
+        return bool((self.solver.solve(np.vstack([needs, fixed])).costs < np.inf).all())
+
+    @cached_property
     def priced(self) -> Indices:
         """The rows whose price matters, since their need is not always 0."""
         return np.flatnonzero(self.form.needs.varying | (self.form.needs.levels.constant != 0))
@@ -122,9 +137,10 @@ class Stage:
         """The entries of t that the loss holds."""
         return np.unique(np.r_[self.pieces.entry, self.form.needs.entry, self.cost_slopes.indices])
 
-    @property
-    def largest_cost(self) -> float:
-        return float((np.abs(self.form.cost) + abs(self.cost_slopes).sum(axis=1)).max(initial=0))
+    def largest_price(self, term: Term) -> float:
+        """About the most that a unit of a row can add to the term."""
+        cost = (np.abs(self.form.cost) + abs(self.cost_slopes).sum(axis=1)).max(initial=0)
+        return float(cost * self.multiples.max() / (term.tail or 1.0))
 
     def with_costs(self, pieces: UncertainRows, multiples: Array, plans: Indices) -> UncertainRows:
         """Each piece plus its multiple of the cost of y = v[plans[k]]."""

@@ -16,6 +16,7 @@ from pyomo_odr.core.losses.second_stage import StandardForm
 from pyomo_odr.errors import ODRError
 
 _BATCH_WORK = 50_000  # coefficients times programs, between two chances to stop
+_SECONDS_PER_COEFFICIENT = 3e-7  # of a linear program that starts from its neighbour's basis
 _TOLERANCE = 1e-9
 _SHORTFALL = 1e-6  # a decision that is on the edge of feasibility may miss a balanced row by this much
 
@@ -38,6 +39,8 @@ class StageSolver:
         self._maxima, self._maximum_rows, self._maximum_columns = form.within(direct)
         rest, self._rows, self._columns = form.within(~direct)
         self._program = _WarmProgram(rest) if len(self._rows) + len(self._columns) else None
+        coefficients = (rest.matrix.nnz + 400) * (self._program is not None) + len(form.equality) / 5
+        self.seconds_each = _SECONDS_PER_COEFFICIENT * coefficients  # estimated, so that a solve repeats
 
     def solve(
         self, needs: Array, costs: Array | None = None, on_progress: Callable[[int], object] | None = None

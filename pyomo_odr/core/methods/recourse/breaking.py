@@ -27,7 +27,7 @@ _LISTED = 8
 def breaking_outcome(problem: Problem, run: Run) -> str:
     """An outcome that the decision which comes closest cannot meet; empty if none is found."""
     pricers = [Pricer(term, run) for term in problem.terms if isinstance(term.loss, Recourse)]
-    pricers = [pricer for pricer in pricers if not pricer.always_feasible]
+    pricers = [pricer for pricer in pricers if not pricer.stage.always_feasible]
     for pricer in pricers:
         found = None if pricer.stage.cost_slopes.nnz else enumerated(replace(pricer.stage, sees=None), 300)
         pricer.rays = pricer.rays if found is None else found[1].toarray()

@@ -94,6 +94,9 @@ class Cuts:
 
     def write(self, builder: Builder, columns: Indices) -> None:
         value = columns[self.term.column]
+        if self.stage.cost_slopes.nnz:  # its form is exact, and so a relaxation too
+            self.term.write(builder, columns)
+            return
         self._write_mean(builder, columns)
         builder.put(builder.constrain(Cone.NONNEGATIVE, self.whole.scaled(-1.0), columns), value)
         for model in self.models:
@@ -120,7 +123,6 @@ class Cuts:
                 form.matrix[rows] * tamed[:, None],
                 plan,
             )
-        if not stage.cost_slopes.nnz:
-            rows = builder.constrain(Cone.NONNEGATIVE, stage.pieces.levels.scaled(-1.0), columns)
-            builder.add(rows, -np.outer(stage.multiples, form.cost), plan)
-            builder.put(rows, columns[self.term.column])
+        rows = builder.constrain(Cone.NONNEGATIVE, stage.pieces.levels.scaled(-1.0), columns)
+        builder.add(rows, -np.outer(stage.multiples, form.cost), plan)
+        builder.put(rows, columns[self.term.column])

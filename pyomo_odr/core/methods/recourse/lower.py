@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array, Status
-from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.forms.feasible_set import add_feasible_set, with_rows
 from pyomo_odr.core.losses.whitening import whitening_of
@@ -22,6 +22,7 @@ from pyomo_odr.core.methods.recourse.generation import Generation
 from pyomo_odr.core.methods.recourse.newton import MOST_WIDTH, Newton
 from pyomo_odr.core.methods.recourse.pricing import Pricer
 from pyomo_odr.core.methods.recourse.proposals import Proposal
+from pyomo_odr.core.methods.recourse.transport import Transport
 from pyomo_odr.core.methods.recourse.turning import Turning
 from pyomo_odr.core.outcome import Distribution, Duals
 from pyomo_odr.core.problem import Problem
@@ -144,7 +145,7 @@ class Lower:
         learnt = False
         for cuts in self.cuts.values():
             pricer = cuts.pricer
-            for radius in () if pricer.always_feasible else _RADII:
+            for radius in () if pricer.stage.always_feasible else _RADII:
                 count = int(np.clip(0.1 / pricer.seconds_each, 2, 20))
                 learnt |= pricer.add_rays(point, pricer.extremes(point, count, radius, self.random))
         return learnt
@@ -232,11 +233,11 @@ def _solve(relaxed: Problem, ledger: Ledger) -> Solved:
 
 def _proposal(pricer: Pricer) -> Proposal:
     moments = pricer.term.ambiguity.moments
+    if pricer.stage.cost_slopes.nnz:
+        return Transport(pricer)
     if moments is None or moments.certain or not len(pricer.stage.entries):
         return Generation(pricer)
-    if moments.covariance.width <= _FEW_ENTRIES and len(
-        moments.support
-    ):  # the exact form is quick, and surer
-        return Generation(pricer)
+    if moments.covariance.width <= _FEW_ENTRIES and (len(moments.support) or pricer.rows.slopes.matrix.nnz):
+        return Generation(pricer)  # the exact form is quick here, and Newton's model only approximate
     whitening = whitening_of(pricer.stage, moments, inner_rows=False)
     return Newton(pricer, whitening) if whitening.width <= MOST_WIDTH else Turning(pricer, whitening)

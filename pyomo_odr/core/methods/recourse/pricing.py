@@ -11,13 +11,11 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, selection
 from pyomo_odr.core.losses.recourse import Recourse
-from pyomo_odr.core.losses.stage_solver import StageSolver, maximum_parts
+from pyomo_odr.core.losses.stage_solver import StageSolver
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows
 from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.runtime.run import Run
 from pyomo_odr.core.term import Term
-
-_SECONDS_PER_COEFFICIENT = 3e-7  # of a linear program that starts from its neighbour's basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +45,7 @@ class Pricer:
         self.rows = UncertainRows.stack(self.outer, self.stage.priced_needs)
         self.rays = np.zeros((0, len(self.stage.form.equality)))  # prices along which the needs must not grow
         self.mean_prices: Array | None = None  # in proportion to those behind the best decision rule
-        form = self.stage.form
-        solved = np.diff(form.matrix.indptr)[~maximum_parts(form)[form.row_part]].sum()
-        self.seconds_each = _SECONDS_PER_COEFFICIENT * (solved + 400 * bool(solved) + len(form.equality) / 5)
+        self.seconds_each = self.stage.solver.seconds_each
 
     def at(
         self, point: Array, outcomes: Array, outer: Indices | None = None, shifts: Array | None = None
@@ -106,21 +102,6 @@ class Pricer:
     def ray_rows(self) -> UncertainRows:
         """Rows that must be at least 0 on the whole support."""
         return self.stage.form.needs.combined(-self.rays).pruned()
-
-    @cached_property
-    def always_feasible(self) -> bool:
-        """Whether the needs that vary can all rise at once, and those of equalities move either way."""
-        form = self.stage.form
-        varying = form.needs.varying
-        if maximum_parts(form).all():
-            return True
-        moved = np.flatnonzero(varying & form.equality)
-        if len(moved) * self.seconds_each > 0.5:
-            return False
-        steps = selection(moved, len(varying)).matrix.toarray()
-        needs = np.vstack([np.zeros(len(varying)), steps, -steps]) + (varying & ~form.equality)
-        fixed = np.where(varying, 0.0, form.needs.levels.constant)
-        return bool((self.stage.solver.solve(np.vstack([needs, fixed])).costs < np.inf).all())
 
     def add_rays(self, point: Array, outcomes: Array) -> bool:
         """Learn why the second stage is infeasible at these outcomes. Return whether anything is new."""

@@ -18,6 +18,7 @@ from pyomo_odr.core.forms.feasible_set import add_feasible_set, with_rows
 from pyomo_odr.core.losses.plans import has_plans
 from pyomo_odr.core.losses.relaxation import Relaxation, RelaxedForm
 from pyomo_odr.core.losses.rules import DecisionRule, Features, add_rule, features_of
+from pyomo_odr.core.losses.sampled import add_lipschitz, ball_of
 from pyomo_odr.core.losses.separate import add_separate, is_sum_of_maxima
 from pyomo_odr.core.methods.loop import search, stop_at_limit
 from pyomo_odr.core.methods.recourse.directions import frequent_kinks
@@ -66,6 +67,12 @@ class Ladder:
         if has_plans(stage):
             return [Way(term.write, 0.0)]
         rules: list[Way] = []
+        if (ball := ball_of(term)) is not None and stage.sees is None:
+            plans = len(ball.points) + 2 * len(stage.entries)
+            seconds = plans * stage.form.matrix.nnz * _PER_CONE / 20
+            rules.append(
+                Way(lambda builder, columns: add_lipschitz(builder, term, columns, stage, ball), seconds)
+            )
         reach = 1
         whole = self._rule(features_of(stage, term.ambiguity))
         while whole.seconds > 2 * QUICK and reach <= 64:
