@@ -119,7 +119,9 @@ class DecisionRule(ThroughMaxima):
             return None
         chosen, values = np.flatnonzero(~self.stage.sees.all(axis=1)), solution[self.rows.columns]
         levels, slopes = self.plan.widened(len(values)).at(values)
-        curvatures = self.curvatures.widened(len(values)).at(values)[1]
+        curvatures = self.curvatures.widened(len(values)).at(values)[1][
+            :, : self.features.directions.shape[0]
+        ]
         directions = self.features.directions.toarray()
         return self.stage.rule(
             chosen, levels[chosen], slopes[chosen].toarray(), curvatures[chosen].toarray(), directions

@@ -50,7 +50,7 @@ class SampledPlans(ThroughMaxima):
     exact = True
 
     def worst(self, builder: Builder, dual: Array) -> tuple[Array, Array]:
-        """The weights and the outcomes t of the solution's worst case, sample by sample and piece by piece."""
+        """The weights and outcomes t of the solution's worst case, by sample and then by piece."""
         found, places = self.counterpart, self.rows.places
         weights = np.maximum(builder.dual(dual, places[found.levels]), 1e-300)
         outcomes, own = self.starts.copy(), found.entry < self.starts.shape[1]

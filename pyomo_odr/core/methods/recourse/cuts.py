@@ -103,10 +103,10 @@ class Cuts:
             groups = builder.variables(len(model.cuts[0]))
             row = builder.rows(Cone.NONNEGATIVE, np.zeros(1))
             builder.put(row, value)
-            # An atom's cut is divided by its piece's multiple, which is large in a CVaR's tail.
-            shares = np.where(model.distribution.piece_of_atom > 0, self.term.tail or 1.0, 1.0)
-            sizes = 1.0 if model.by_part else shares
-            builder.put(row, groups, -1.0 if model.by_part else -model.distribution.weights / shares)
+            # Each cut carries its weight, since an atom of almost none may lie very far out.
+            count = 1 if model.by_part else len(groups)
+            sizes = 1.0 if model.by_part else count * model.distribution.weights
+            builder.put(row, groups, -1 / count)
             for cuts in model.cuts:
                 builder.put(builder.constrain(Cone.NONNEGATIVE, cuts.scaled(-sizes), columns), groups)
 

@@ -9,20 +9,22 @@ import numpy as np
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices
 from pyomo_odr.core.builder import Builder
+from pyomo_odr.core.losses.sampled import ball_of
 from pyomo_odr.core.methods.recourse.pricing import Pieces, Pricer
 from pyomo_odr.core.methods.recourse.proposals import SECONDS_A_ROUND, Proposal, Reader
 from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.term import Term
 
-_MOST_SLOPES = 3e4  # pieces times entries times samples
+_MOST_SLOPES = 1e4  # pieces times entries times samples
 _NEAR, _FAR = 3.0, 30.0  # in deviations
+_SLIVER = 1e-4  # of a sample's weight
 
 
 class Generation(Proposal):
     def __init__(self, pricer: Pricer) -> None:
         super().__init__(pricer)
         samples = self.term.ambiguity.samples
-        self.balanced, self.most_rounds = samples is None, 40 if samples is None else 6
+        self.balanced, self.most_rounds = samples is None, 40 if samples is None else 4
         self.most = int(
             np.clip(
                 _MOST_SLOPES / self.term.ambiguity.size / (1 if samples is None else len(samples)), 4, 100
@@ -70,6 +72,7 @@ class Generation(Proposal):
             found = None if adversary is None else term.ambiguity.project(adversary, term.tail)
             if found is None:
                 return None
+            found = _sent_far(term, found)
             used = found.weights > 0
             position = found.piece_of_atom[used] - (term.tail is not None)  # −1 is outside a CVaR's tail
             shares = np.bincount(position + 1, found.weights[used], len(pieces) + 1)[1:]
@@ -87,3 +90,32 @@ class Generation(Proposal):
             )
 
         return read
+
+
+def _sent_far(term: Term, found: Distribution) -> Distribution:
+    """Around samples, spend the whole radius on a sliver of weight, if the support lets it go far enough.
+
+    A short move may owe its gain to a piece that is missing from the model. A long one gains the full slope.
+    """
+    ball, ambiguity = ball_of(term), term.ambiguity
+    if ball is None or ambiguity.samples is None or not ball.radius:
+        return found
+    weights, count = found.weights, len(ball.points)
+    origins = np.minimum((count * (np.cumsum(weights) - weights / 2)).astype(np.intp), count - 1)
+    atoms = ambiguity.samples[origins]
+    moves = (found.atoms - atoms) / np.where(ambiguity.deviation > 0, ambiguity.deviation, np.inf)
+    lengths = ball.lengths(moves)
+    main = int(np.argmax(weights * lengths))
+    sliver, start = min(weights[main], _SLIVER / count * (term.tail or 1.0)), ball.points[origins[main]]
+    if not sliver * lengths[main] > 0:
+        return found
+    move = (
+        ball.shape.pulled_inside((start + moves[main] * ball.radius / (sliver * lengths[main]))[None]) - start
+    )
+    if sliver * ball.lengths(move)[0] < 0.999 * ball.radius:
+        return found
+    weights = np.insert(weights, main, sliver)
+    weights[main + 1] -= sliver
+    atoms = np.insert(atoms, main, atoms[main] + move[0] * ambiguity.deviation, axis=0)
+    pieces = np.insert(found.piece_of_atom, main, found.piece_of_atom[main])
+    return ambiguity.project(Distribution(weights, atoms, pieces), term.tail) or found

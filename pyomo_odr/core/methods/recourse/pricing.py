@@ -17,6 +17,8 @@ from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.runtime.run import Run
 from pyomo_odr.core.term import Term
 
+_FAR = 100.0  # in deviations
+
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
@@ -57,7 +59,13 @@ class Pricer:
         stage, needs = self.stage, self.stage.form.needs.values(point, outcomes)
         needs = needs if shifts is None else needs + shifts
         costs = stage.form.cost + (stage.cost_slopes @ outcomes.T).T if stage.cost_slopes.nnz else None
-        found = stage.solver.solve(needs, costs, lambda _: self.run.check_time())
+        # Smaller needs in the same proportions have the same prices, and keep a far outcome solvable.
+        sizes = np.maximum(np.abs(outcomes).max(axis=1, initial=0) / _FAR, 1.0)
+        found = stage.solver.solve(
+            needs / sizes[:, None] if sizes.max(initial=1) > 1 else needs,
+            costs,
+            lambda _: self.run.check_time(),
+        )
         broken = found.costs == np.inf
         if broken.any():  # any prices give a lower bound, and needs of 0 can always be met
             plain = stage.solver.solve(0 * needs[broken], None if costs is None else costs[broken])
@@ -71,7 +79,7 @@ class Pricer:
                 pieces,
                 outer=(self.outer.values(point, outcomes) + np.outer(later, self.multiples)).argmax(axis=1),
             )
-        return pieces, found.costs
+        return pieces, found.costs * sizes
 
     def multipliers(self, pieces: Pieces) -> Array:
         """Each piece as a combination of `rows`."""
