@@ -13,8 +13,8 @@ from pyomo.core.expr.numvalue import is_fixed, polynomial_degree, value
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.gdp import Disjunct
 
+from pyomo_odr.bridge.reading import read_term
 from pyomo_odr.bridge.survey import REMEDIES, is_active
-from pyomo_odr.bridge.terms import read_alone
 from pyomo_odr.bridge.trees import find, holds, parts, summands, weighted_sum
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.chance import ChanceConstraint
@@ -40,8 +40,7 @@ class Rewrite:
         self.model, self.pairs, self.recourse = model, pairs, recourse
         self.probability, self.level = probability, level
         self.params = {id(param) for param, _ in pairs}
-        self.xi = pairs[0][1].parent_component()
-        self.entries = set(map(id, self.xi.values()))
+        self.entries = set(map(id, pairs[0][1].parent_component().values()))  # of the set's xi
         self.late = {id(variable) for variable, _ in recourse_variables(declared_recourse(NAME, recourse))}
         self.second_stage: dict[str, Any] = {}  # each of these by the name of its original
         self.first_stage: dict[str, Any] = {}
@@ -66,7 +65,7 @@ class Rewrite:
             self._rewrite_objective(objective)
             self._require_use()
             if self.late:
-                read_alone(block.objective)  # which refuses a second stage that no solver could take
+                read_term(block.objective)  # which refuses a second stage that no solver could take
         except BaseException:
             undo(model)
             raise
@@ -129,8 +128,9 @@ class Rewrite:
         row = self.substitute(original)
         late = bool(self.late) and holds(original, lambda part: id(part) in self.late)
         if row is original and (late or not holds(original, self._is_random)):
-            if late:
-                self.block.became[constraint.name] = "part of the second stage, as it stands"
+            self.block.became[constraint.name] = (
+                f"part of the {'second' if late else 'first'} stage, unchanged"
+            )
             return
         self._place(constraint.name, row, late)
         self._deactivate(constraint)

@@ -119,6 +119,24 @@ def test_what_a_constraint_becomes(options, optimum):
     assert m.need.expr.args[0] is m.demand and not m.meet.active
 
 
+@pytest.mark.parametrize(
+    "outlook, optimum, robust",
+    [
+        (lambda: odr.MomentSet(mean=[100], variance=[400], bounds=(40, 160)), 140, 160),
+        (lambda: odr.UncertaintySet(over=["demand"], bounds=(40, 160)), 160, 160),
+        (lambda: odr.UncertaintySet(over=["demand"], bounds=(90, 200), mean=[100]), 140, 200),
+        (lambda: odr.WassersteinSet([[80], [100], [120]], radius=2, bounds=(0, 500)), 130, 500),
+    ],
+)
+def test_any_set(outlook, optimum, robust):
+    for options, expected in (lambda m: {"recourse": m.y}, optimum), (lambda m: {"probability": 1}, robust):
+        m = line()
+        m.del_component(m.outlook)
+        m.outlook = outlook()
+        apply_line(m, **options(m))
+        assert_encloses(solved(m), expected)
+
+
 def test_the_certain_end_of_a_range_stays_an_ordinary_row():
     m = line()
     m.y.fix(0)

@@ -139,6 +139,20 @@ def test_a_variable_follows_only_what_it_sees(sees, optimum, costs):
         assert model.cost.simulate([[1, 2], [9, 8]]) == pytest.approx(costs, abs=0.01)
 
 
+def test_a_rule_on_a_set_with_no_moments():
+    m = pyo.ConcreteModel()
+    m.demand = odr.UncertaintySet(over=[1, 2], bounds=(0, 10))
+    m.buy = pyo.Var([1, 2], within=pyo.NonNegativeReals)
+    m.stock = pyo.Constraint(
+        [1, 2], rule=lambda m, t: (0, sum(m.buy[s] - m.demand.xi[s] for s in range(1, t + 1)), 10)
+    )
+    past = ComponentMap([(m.buy[1], []), (m.buy[2], [1])])
+    m.cost = odr.WorstCaseExpectation(cost=sum(m.buy.values()), recourse=past)
+    m.objective = pyo.Objective(expr=m.cost.expr)
+    assert_encloses(solved(m), 20)
+    assert m.cost.respond([3, 8]) == pytest.approx(13, abs=1e-4)  # the only feasible rule replaces what went
+
+
 def test_a_rule_is_chosen_again_when_the_first_stage_changes():
     m = two_periods(lambda xi: [[], ["may"]])
     m.start = pyo.Var(initialize=0, bounds=(0, 0))

@@ -123,6 +123,7 @@ class DecisionRule(ThroughMaxima):
             :, : self.features.directions.shape[0]
         ]
         directions = self.features.directions.toarray()
+        curvatures = curvatures[:, : len(directions)]  # with no direction, it has one column all the same
         return self.stage.rule(
             chosen, levels[chosen], slopes[chosen].toarray(), curvatures[chosen].toarray(), directions
         )
