@@ -1,7 +1,7 @@
 """Choose what each plant makes now, and ship it once the freight rates are known.
 
 The planner is averse to a large freight bill: its disutility is convex, with a few straight pieces. The
-worst distribution has one outcome a piece, so the second stage needs only one shipment plan a piece.
+shipments are recourse variables, and the rates move their costs.
 
     python examples/production_transportation.py [--plants 4] [--customers 25] [--pieces 5] [--seed 0]
 """
@@ -28,19 +28,19 @@ def build(plants: int, customers: int, pieces: int, seed: int) -> pyo.ConcreteMo
     slope = np.diff(disutility) / np.diff(bills)
 
     m = pyo.ConcreteModel()
-    m.plants, m.customers, m.plans = pyo.RangeSet(plants), pyo.RangeSet(customers), pyo.RangeSet(pieces)
+    m.plants, m.customers = pyo.RangeSet(plants), pyo.RangeSet(customers)
     m.routes = m.plants * m.customers
     m.unit_cost = pyo.Param(m.plants, initialize=lambda _, i: unit_cost[i - 1])
     m.make = pyo.Var(m.plants, bounds=(0, 1))
-    m.ship = pyo.Var(m.plans, m.routes, within=pyo.NonNegativeReals)
+    m.ship = pyo.Var(m.routes, within=pyo.NonNegativeReals)
 
-    @m.Constraint(m.plans, m.plants)
-    def sent(m, k, i):
-        return sum(m.ship[k, i, j] for j in m.customers) == m.make[i]
+    @m.Constraint(m.plants)
+    def sent(m, i):
+        return sum(m.ship[i, j] for j in m.customers) == m.make[i]
 
-    @m.Constraint(m.plans, m.customers)
-    def received(m, k, j):
-        return sum(m.ship[k, i, j] for i in m.plants) == demand[j - 1]
+    @m.Constraint(m.customers)
+    def received(m, j):
+        return sum(m.ship[i, j] for i in m.plants) == demand[j - 1]
 
     m.rate = odr.MomentSet(
         over=m.routes,
@@ -50,9 +50,9 @@ def build(plants: int, customers: int, pieces: int, seed: int) -> pyo.ConcreteMo
         gamma2=2,
         bounds=(0.2 * distance, 1.8 * distance),
     )
-    bill = [sum(m.rate.xi[route] * m.ship[k, route] for route in m.routes) for k in m.plans]
+    bill = sum(m.rate.xi[route] * m.ship[route] for route in m.routes)
     m.freight = odr.WorstCaseExpectation(
-        max_of=[disutility[k] + slope[k] * (bill[k] - bills[k]) for k in range(pieces)]
+        cost=odr.maximum(disutility[k] + slope[k] * (bill - bills[k]) for k in range(pieces)), recourse=m.ship
     )
     m.production = pyo.Expression(expr=pyo.sum_product(m.unit_cost, m.make))
     m.total = pyo.Objective(expr=m.production + m.freight.expr)

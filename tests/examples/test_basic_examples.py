@@ -1,33 +1,13 @@
 """The example models, at small sizes, against independent answers."""
 
-import re
-import sys
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from examples import cvar, dispatch, newsvendor, production_transportation
 from tests.support import cases, oracle
+from tests.support.examples import ambiguity_of, figure
 from tests.support.portfolio import assert_encloses, solved
-
-
-@pytest.fixture
-def output(monkeypatch, capsys):
-    def run(example, arguments=""):
-        monkeypatch.setattr(sys, "argv", ["example", *arguments.split()])
-        example.main()
-        return capsys.readouterr().out
-
-    return run
-
-
-def figure(label, text):
-    return float(re.search(rf"{label}: ([\d,.]+)", text)[1].replace(",", ""))
-
-
-def ambiguity_of(block):
-    return cases.Ambiguity(block.mean, block.covariance, block.gamma1, block.gamma2, *block.bounds)
 
 
 def test_newsvendor(output):
@@ -47,7 +27,7 @@ def test_cvar(output):
 def test_production_transportation(output):
     """With one plant every shipment is its customer's demand, so only the worst case is left to find."""
     model = production_transportation.build(1, 4, 3, 0)
-    demand = np.array([pyo.value(model.received[1, j].upper) for j in model.customers])
+    demand = np.array([pyo.value(model.received[j].upper) for j in model.customers])
     rate = ambiguity_of(model.rate)
     top = demand.sum() * rate.mean.mean()
     left, right = np.linspace(0, top, 4)[:-1], np.linspace(0, top, 4)[1:]
