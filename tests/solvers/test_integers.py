@@ -17,6 +17,7 @@ from pyomo_odr.solvers.milp import milp_solver
 from tests.support import oracle
 from tests.support.cases import as_model, random_case
 from tests.support.integers import assert_proven, best_pair, example2, few_assets, market, random_curved
+from tests.support.real_solvers import needs
 
 WEIGHTS = market(8, seed=1)
 VALUES = np.array([9.0, 7, 8, 4, 6, 5, 3, 8])
@@ -103,26 +104,13 @@ def test_a_solver_object_is_used_and_keeps_its_settings(monkeypatch, cuts_alone)
     assert max(sizes) > 8 and solver.config.time_limit is None
 
 
-class Relaxing:
-    """A continuous solver, which like Ipopt ignores integrality."""
-
-    name = "relaxing"
-
-    def available(self, exception_flag):
-        return True
-
-    def solve(self, model, **keywords):
-        pyo.TransformationFactory("core.relax_integer_vars").apply_to(model)
-        return pyo.SolverFactory("highs").solve(model, **keywords)
-
-
 @pytest.mark.parametrize(
     ("given", "message"),
     [
         ("no_such_solver", "'no_such_solver', which Pyomo cannot find"),
         ("odr_conic", "needs a MILP solver itself"),
         ("scipy.root", "'scipy.root' failed"),
-        (Relaxing(), "'relaxing', which is no MILP solver"),
+        pytest.param("ipopt", "'ipopt', which is no MILP solver", marks=needs("ipopt")),
         (NewFactory("highs"), "Give its name"),
         (3, "neither a solver nor a name"),
     ],
