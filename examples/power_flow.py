@@ -107,14 +107,12 @@ def main() -> None:
         return
     print(f"Cost an hour: {pyo.value(m.cost):.2f}")
     for bus in GENERATORS:
-        print(
-            f"Bus {bus} makes {100 * m.output[bus].value:.1f} MW, and takes {m.share[bus].value:.0%} of the error"
-        )
-    for line, (_, _, rating) in LINES.items():
+        output, share = m.output[bus].value, m.share[bus].value
+        print(f"Bus {bus} makes {100 * output:.1f} MW, and takes {share:.0%} of the error")
+    for line in LINES:
+        flow = pyo.value(m.flow[line])
         spare = -max(m.line[end].worst_case().value for end in (line, line[::-1]))
-        print(
-            f"Line {line} carries {100 * pyo.value(m.flow[line]):6.1f} of {100 * rating:.0f} MW, with {100 * spare:5.1f} to spare"
-        )
+        print(f"Line {line} carries {100 * flow:6.1f} MW, and has {100 * spare:5.1f} to spare in a bad hour")
 
 
 if __name__ == "__main__":

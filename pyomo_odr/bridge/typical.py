@@ -20,7 +20,7 @@ from pyomo_odr.bridge.trees import summands
 from pyomo_odr.core.term import Term
 
 # Solvers meet a cone's squares to an absolute tolerance, so entries above 1 are safer than those below.
-_TYPICAL_ENTRY = 8.0
+TYPICAL_ENTRY = 8.0
 _LEAST_SHARE = 1e-3  # of the guess, for a point at which the term nearly vanishes
 
 
@@ -75,7 +75,7 @@ class Typical:
                 for sizes in (point, guess, _LEAST_SHARE * np.minimum(guess, 1))
             )
             if spread := at_point if at_point > at_least else at_guess:
-                return power_of_two(spread / _TYPICAL_ENTRY)
+                return power_of_two(spread / TYPICAL_ENTRY)
         return 1.0
 
 

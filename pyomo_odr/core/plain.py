@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array, ConicProgram, Status
 from pyomo_odr.core.affine import Indices, Mask
 from pyomo_odr.core.builder import Builder, Cone
-from pyomo_odr.core.forms.safe_cones import Curvature, add_safe_cones, curvature_at
+from pyomo_odr.core.forms.safe_cones import Curvature, add_safe_cones, curvature_at, turned
 from pyomo_odr.core.forms.smooth import Products, smooth_form
 from pyomo_odr.core.methods.table import new_run
 from pyomo_odr.core.methods.tightening import solve_declared_at
@@ -23,7 +23,7 @@ from pyomo_odr.core.worst_case import ACCEPTABLE, ACCURACY
 from pyomo_odr.errors import TooLargeError
 
 _MOST_FOR_A_START = 2e5  # nonzeros; a start for more would take longer than it saves
-_REMEMBERED = 2  # evaluations whose vectors a form keeps
+_SLOWEST_RATE = 0.9  # of convergence, that a guess of the limit assumes
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +55,21 @@ def cone_program(term: Term, *vectors: Array) -> PlainProgram:
     return PlainProgram(builder.build(), exact)
 
 
-def learned_vectors(term: Term, point: Array, earlier: Array | None) -> Array:
-    """Those that make the safe cones exact at the point, and then some that did so at earlier points."""
-    found = np.hstack([_curvature(term, point).root, *([] if earlier is None else [earlier])])
-    return found[:, : _REMEMBERED * term.pieces]
+def learned_vectors(term: Term, trail: list[Array]) -> Array:
+    """Those that make the safe cones exact at the last of some points, and where the points are heading.
+
+    Refining at the last point alone converges linearly, so Aitken's rule guesses the limit.
+    """
+    points, steps = [trail[-1]], np.diff(trail[-3:], axis=0)
+    lengths = np.linalg.norm(steps, axis=1)
+    if len(steps) and lengths.all():
+        rate = min(lengths[-1] / lengths[0], _SLOWEST_RATE) if len(steps) == 2 else 0.5
+        points.append(trail[-1] + steps[-1] * max(rate / (1 - rate), 0.5))
+    roots = [_curvature(term, point).root for point in points]
+    if len(steps):  # the turn shrinks with the steps, as a trust region does
+        turn = np.clip(3 * lengths[-1] / (np.linalg.norm(trail[-1]) or 1.0), 0.02, 0.3)
+        roots.append(turned(roots[0], float(turn)))
+    return np.hstack(roots)
 
 
 def relaxed_program(term: Term, members: list[Distribution]) -> PlainProgram:

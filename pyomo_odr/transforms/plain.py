@@ -18,7 +18,7 @@ from pyomo_odr.bridge.emit import ConeShape, Listing, cone_row, emit, emit_defin
 from pyomo_odr.bridge.reading import Reading, has_value, read_term, value_or_none
 from pyomo_odr.bridge.snapshot import noted
 from pyomo_odr.bridge.trees import parts, shown
-from pyomo_odr.bridge.typical import Typical, power_of_two
+from pyomo_odr.bridge.typical import TYPICAL_ENTRY, Typical, power_of_two
 from pyomo_odr.bridge.uses import Use, first_stage, name_every_use
 from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.base import DeclaredData
@@ -50,9 +50,19 @@ class Style:
     shape: ConeShape
     free_directions: bool  # whether the solver chooses them, in rows that are not convex
     nonlinear: bool  # whether pieces may be nonlinear in the variables
-    lean: bool = False  # whether safe cones may rely on a later round for what they leave out
+    driven: bool = False  # whether the caller rescales the objective, and refines the forms in later rounds
+
+    def unit(self, typical: float) -> float:
+        """At a cone's apex, a tolerance on its squares admits its root, so such cones get a finer unit.
+
+        But a term's unit is its coefficient in the objective, which a solver must not take for 0.
+        """
+        if self.shape is not ConeShape.QUADRATIC:
+            return typical
+        return typical / 8 if self.driven else min(max(typical / 8, SMALL_UNIT), 8 * typical)
 
 
+SMALL_UNIT = 2.0**-13
 SOCP = Style("dro.socp", ConeShape.QUADRATIC, free_directions=False, nonlinear=False)
 NLP = Style("dro.nlp", ConeShape.SMOOTH, free_directions=True, nonlinear=True)
 
@@ -64,7 +74,7 @@ class PlainRewrite:
     model: BlockData
     style: Style
     dimensions: Mapping[TermData, int | None] = field(default_factory=dict)
-    shifts: Mapping[TermData, Any] = field(default_factory=dict)  # added to a term's value, in its unit
+    shifts: Mapping[TermData, Any] = field(default_factory=dict)  # added to a term's value
     relaxed: Mapping[TermData, list[Distribution]] = field(default_factory=dict)  # these get only cuts
     uses: dict[TermData, list[Use]] = field(default_factory=dict, init=False)
     _guessed: dict[int, tuple[VarData, Any]] = field(default_factory=dict, init=False)  # by id: what it held
@@ -124,8 +134,8 @@ class PlainRewrite:
             )
         self._guess(inputs)
         point = reading.point(self._typical.start)
-        unit = self._typical.unit(arrays, point, reading.variables)
-        block._learned = None if old is None else old._learned
+        unit = style.unit(self._typical.unit(arrays, point, reading.variables))
+        block._trail = [] if old is None else [each for each in old._trail[-2:] if len(each) == len(point)]
         if term in self.relaxed:
             plain = relaxed_program(arrays, self.relaxed[term])
         elif style.free_directions and needs_psd_cones(arrays):
@@ -133,8 +143,11 @@ class PlainRewrite:
         else:
             vectors = []
             if needs_psd_cones(arrays) and self._guessed.keys().isdisjoint(map(id, inputs)):
-                block._learned = learned_vectors(arrays, point, block._learned)
-                vectors = [block._learned] if style.lean else [differences(arrays), block._learned]
+                block._trail.append(point)
+                vectors = [
+                    learned_vectors(arrays, block._trail),
+                    *([] if style.driven else [differences(arrays)]),
+                ]
             plain = started(cone_program(arrays, *vectors), arrays, point, unit)
 
         listing = Listing(plain.program, reading.variables, {}, unit, plain.start, plain.products)
@@ -157,7 +170,7 @@ class PlainRewrite:
         size = abs(starts[0]) if cone.bound.is_fixed() else math.hypot(*starts)
         if size < 1e-9:  # at the apex, or with no room at all
             size = 1.0
-        unit = power_of_two(size / 8)
+        unit = self.style.unit(power_of_two(size / TYPICAL_ENTRY))
         block.entry = Var(range(len(sides)), initialize={at: start / unit for at, start in enumerate(starts)})
         block.entries = ConstraintList()
         bound, *vector = block.entry.values()

@@ -9,14 +9,16 @@ from typing import Any, ClassVar
 
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.objective import Objective
 from pyomo.core.base.transformation import Transformation, TransformationFactory
+from pyomo.core.expr.numvalue import value
 
 from pyomo_odr.bridge.uses import first_stage, name_every_use
 from pyomo_odr.components.term import TermData, describe
 from pyomo_odr.core.term import Form
 from pyomo_odr.errors import InputError
 from pyomo_odr.transforms.explicit import explicit_form
-from pyomo_odr.transforms.plain import NLP, SOCP, PlainRewrite, Style
+from pyomo_odr.transforms.plain import NLP, SMALL_UNIT, SOCP, PlainRewrite, Style
 from pyomo_odr.transforms.reformulation import Reformulation, reformulation_of
 from pyomo_odr.transforms.standing import attach
 from pyomo_odr.transforms.targets import by_term, find_terms
@@ -72,7 +74,20 @@ class Plain(TermTransformation):
                     f"{name} of {term._title}: dimension is {describe(dimension)}. Give a whole number of at "
                     "least 1, or leave it out."
                 )
-        PlainRewrite(model, self.style, dimensions).apply(terms, targets)
+        rewrite = PlainRewrite(model, self.style, dimensions)
+        rewrite.apply(terms, targets)
+        weights = [
+            value(use.weight) * term.reformulation.unit
+            for term in terms
+            for use in rewrite.uses.get(term, ())
+            if use.row.ctype is Objective
+        ]
+        if 0 < max(weights, default=0) <= SMALL_UNIT:
+            logger.warning(
+                "%s: the objective's terms are so small that a solver's absolute tolerances may spoil its "
+                "answer. Multiply the objective by a large number, or use odr_admm with solver=.",
+                name,
+            )
         inexact = [f"'{term.name}'" for term in terms if term.active and not term.reformulation.exact]
         if inexact:
             logger.warning(

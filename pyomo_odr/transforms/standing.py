@@ -70,7 +70,7 @@ class StandingForm(Rewritten):
     _note: Note
     _set: tuple[Any, list[Any], Any]  # the set, its numbers, and the first form of this block to check them
     _weights: tuple[tuple[Any, str], ...] = ()  # each must stay at least 0; and the name of its row
-    _learned: Array | None = None
+    _trail: list[Array]  # the last points at which safe cones were written for the term
     _start: float | None = None  # for `value`, which may still belong to the form before
 
     @property
@@ -110,7 +110,7 @@ class StandingForm(Rewritten):
     def _link(self, term: DeclaredData, bound: Any, unit: float, shift: Any = 0) -> None:
         """Make `bound`, which is in this unit, the term's value; or keep it at most 0, if it has none."""
         if term.component("expr") is None:
-            self.unit, self.link = unit, Link(expr=bound + shift <= 0)
+            self.unit, self.link = unit, Link(expr=bound + shift / unit <= 0)
             return
         old = rewritten(term)
         if old is None:
@@ -118,7 +118,7 @@ class StandingForm(Rewritten):
             self._stand_in = term._sign * unit * self.value, self.value
         else:  # other transformations may have copied the old Var into their own rows
             self.unit, self._stand_in = old.unit, old._stand_in
-        self.link = Link(expr=self._variable - unit / self.unit * (bound + shift) == 0)
+        self.link = Link(expr=self._variable - (unit * bound + shift) / self.unit == 0)
         self._start = None if bound.value is None else unit / self.unit * bound.value
 
     @property

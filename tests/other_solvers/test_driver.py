@@ -199,13 +199,7 @@ def test_infeasible_is_said_only_where_it_is_proven(solver):
     model.cap = pyo.Constraint(expr=model.risk.expr <= 4)
     assert_ends(model, "infeasible", "cap", solver)
     ending, message = ("other", "proves nothing") if solver == "ipopt" else ("infeasible", "proved")
-    assert_ends(
-        unreadable(model),
-        ending,
-        message,
-        solver,
-        solver_options={"DualReductions": 0} if solver != "ipopt" else {},
-    )
+    assert_ends(unreadable(model), ending, message, solver)
 
 
 @needs("ipopt")
@@ -250,7 +244,7 @@ def mix(share):
     [
         (lambda m: pyo.Constraint(expr=pyo.log(m.x["oil"] + 1) >= math.log(1.9)), mix(0.9)),
         (lambda m: pyo.Constraint(expr=m.x["oil"] ** 2 == 0.81), mix(0.9)),
-        (lambda m: pyo.Constraint(expr=m.x["oil"] ** 2 >= 0.81), mix(0.9)),
+        (lambda m: pyo.Constraint(expr=m.x["oil"] ** 2 + m.x["oil"] >= 1.71), mix(0.9)),
         (lambda m: pyo.Constraint(expr=m.x["oil"] * m.x["oil"] * m.x["oil"] >= 0.729), mix(0.9)),
         (
             lambda m: odr.ChanceConstraint(

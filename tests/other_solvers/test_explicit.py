@@ -25,7 +25,7 @@ def test_with_every_direction_each_form_is_the_full_sdp(name):
     explicit = rewritten(model, name, explicit=True)
     assert explicit.risk0.reformulation.exact
     assert isinstance(explicit.risk0.reformulation.moments, odr.PSDConstraint)
-    assert optimum(pickle.loads(pickle.dumps(explicit))) == pytest.approx(best, rel=1e-5)
+    assert optimum(explicit) == pytest.approx(best, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", REDUCED)
@@ -39,7 +39,7 @@ def test_a_reduced_form_has_the_value_of_its_outline(name):
 
 def test_an_edit_is_solved():
     """Without its multipliers, the form knows no support."""
-    model = rewritten(least_cvar(bounds=BOUNDS), "dro.full_sdp", explicit=True)
+    model = pickle.loads(pickle.dumps(rewritten(least_cvar(bounds=BOUNDS), "dro.full_sdp", explicit=True)))
     form = model.risk.reformulation
     assert optimum(model) == pytest.approx(EXAMPLE_1, rel=1e-5)
     assert [len(cone.matrix) for cone in form.moments.values()] == [16, 16]

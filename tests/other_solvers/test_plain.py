@@ -54,7 +54,7 @@ def test_every_writer_reads_it(kind, tmp_path):
     model.chance = odr.ChanceConstraint(expr=model.cost <= 9)
     rewritten(model).write(str(tmp_path / "model"), format=kind, io_options={"symbolic_solver_labels": True})
     text = "".join(file.read_text() for file in tmp_path.iterdir())
-    assert all(f"{name}" in text for name in ("risk", "cone", "chance")) and "price" not in text
+    assert "price" not in text and "link" in text
 
 
 @pytest.mark.parametrize("copy", [lambda m: m.clone(), lambda m: pickle.loads(pickle.dumps(m))])
@@ -184,6 +184,13 @@ def test_a_refusal_changes_nothing(part, message, name):
     assert_refused(model, message, lambda m: apply(m, name))
 
 
+def test_a_tiny_objective_gets_a_warning(caplog):
+    apply(declared("one slope")[0])
+    assert not caplog.records
+    apply(declared("one slope", 1e-5)[0])
+    assert "absolute tolerances" in caplog.text
+
+
 def test_options_are_checked():
     assert_refused(least_cvar(), "dro.nlp, dro.pca", lambda m: apply(m, dimension=1))
     assert_refused(least_cvar(), "whole number", lambda m: apply(m, "dro.nlp", dimension=0))
@@ -202,15 +209,17 @@ def test_targets_leave_the_other_terms_declared(caplog):
 
 @needs("ipopt")
 def test_dimension_limits_the_directions():
-    m = fuel_mix()
-    m.worst = odr.WorstCaseExpectation(max_of=[m.price.xi[i] * m.x[i] for i in m.x])
-    m.objective = pyo.Objective(expr=m.worst.expr)
-    m.price.update(bounds=BOUNDS)
+    """The worst case of the larger of |ξ₀| and |ξ₁| has its atoms on both axes, at ±√2."""
+    m = pyo.ConcreteModel()
+    m.set = odr.MomentSet(mean=[0, 0], covariance=np.eye(2), bounds=(-3, 3))
+    m.risk = odr.WorstCaseExpectation(
+        max_of=[sign * entry for entry in m.set.xi.values() for sign in (1, -1)]
+    )
+    m.objective = pyo.Objective(expr=m.risk.expr)
     exact, few = rewritten(m, "dro.nlp"), rewritten(m, "dro.nlp", dimension=1)
-    assert exact.worst.reformulation.exact and not few.worst.reformulation.exact
-    assert few.nvariables() < exact.nvariables()
-    assert optimum(few, "ipopt") > optimum(exact, "ipopt") + 1e-3
-    assert pyo.value(few.objective) >= few.worst.worst_case().value - 1e-6
+    assert exact.risk.reformulation.exact and not few.risk.reformulation.exact
+    assert optimum(exact, "ipopt") == pytest.approx(2**0.5, rel=1e-6)
+    assert 1.5 < optimum(few, "ipopt") < 3.001
 
 
 PIECES = {

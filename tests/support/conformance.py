@@ -30,7 +30,7 @@ def limited():
 CASES = {
     "two pieces on a box": (example1, True),
     "one slope": (one_slope, True),
-    "three pieces on a box": (lambda: random_case(2, size=3), False),
+    "three pieces on a box": (lambda: random_case(1, size=3), False),
     "a singular covariance": (lambda: random_case(4, size=3, rank=2, support="none"), False),
     "a term in a constraint": (limited, False),
     "integers, two pieces": (

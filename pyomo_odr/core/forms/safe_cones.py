@@ -137,6 +137,19 @@ def differences(term: Term) -> Array:
     return alone[:, :-1] - alone[:, 1:]
 
 
+def turned(vectors: Array, angle: float) -> Array:
+    """Each vector, turned both ways towards each direction outside their span; none, if those are many.
+
+    The exact form can turn a Y of low rank for free, to first order. Without these, refining may stall.
+    """
+    pieces, rank = vectors.shape
+    if not 0 < rank * (pieces - rank) <= pieces:
+        return vectors[:, :0]
+    outside = angle * np.linalg.svd(vectors)[0][:, rank:]
+    units = vectors / np.linalg.norm(vectors, axis=0)
+    return (units[:, :, None] + np.hstack([outside, -outside])[:, None]).reshape(pieces, -1)
+
+
 def _distinct(vectors: Array) -> Array:
     vectors = vectors[:, vectors.any(axis=0)]
     vectors = vectors / np.linalg.norm(vectors, axis=0)

@@ -16,8 +16,8 @@ from pyomo_odr.solvers.external.workspace import Verdict, Workspace
 from pyomo_odr.solvers.report import Report
 from pyomo_odr.transforms.plain import NLP, SOCP
 
-CONES = replace(SOCP, nonlinear=True, lean=True)
-SMOOTH_CONES = replace(NLP, free_directions=False, lean=True)  # convex, in case the solver fails on NLP
+CONES = replace(SOCP, nonlinear=True, driven=True)
+SMOOTH_CONES = replace(NLP, free_directions=False, driven=True)  # convex, in case the solver fails on NLP
 
 _LIMITS = {
     Said.TIME_LIMIT: Ending.TIME_LIMIT,
@@ -26,7 +26,7 @@ _LIMITS = {
 }
 _MOST_ROUNDS = 30
 _MOST_RELAXATIONS = 20
-_MOST_REPAIRS = 3
+_MOST_REPAIRS = 4
 _NEAR_MISS = 1e4  # times the tolerance; a solver's own tolerances explain no larger fault
 _LEAST_GAIN = 0.02  # of the allowed gap, for a round to be worth another
 _LEAST_SEARCH_SECONDS = 10.0
@@ -95,9 +95,8 @@ class Driver:
         return self.run.closed(self.lower, self.upper)
 
     def _relaxations(self) -> None:
-        """Outer approximation. Cuts prove a bound, and show integer points that a safe form overstates."""
+        """Outer approximation. Cuts prove a bound, and lead to good points that the safe forms overstate."""
         work, deadline = self.work, self.run.seconds + self._search_seconds()
-        tried = {work.integer_values()}
         for _ in range(_MOST_RELAXATIONS):
             self.run.check_limits()
             work.rewrite(self.style, relax=True)
@@ -105,12 +104,9 @@ class Driver:
             if claim.said is not Said.SOLVED or not claim.has_point:
                 return
             self._believe(claim.bound / work.factor, self._kept(work.verdict()))
-            if work.integer_values() not in tried and not self.run.closed(self.lower, self.upper):
-                tried.add(work.integer_values())
-                with work.integers_fixed():
-                    self._round()  # a first round from a poor point may show no gain
-                    while self._round() is None:
-                        self.run.check_time()
+            with work.integers_fixed():
+                while not self.run.closed(self.lower, self.upper) and self._round() is None:
+                    self.run.check_time()
             if self._recorded() or self.run.seconds > deadline:
                 return
 
@@ -123,7 +119,7 @@ class Driver:
         start, before = self.work.values(), self.upper
         exact = self.work.rewrite(self.style)
         claim = self._solve()
-        bound = claim.bound / self.work.factor if exact and not self.work.margin else -math.inf
+        bound = claim.bound / self.work.factor if exact and not self.work.margins else -math.inf
         verdict = self._checked(claim)
         self._believe(bound, verdict)
         if claim.said in _LIMITS:
@@ -166,7 +162,7 @@ class Driver:
         for _ in range(0 if claim.said in _LIMITS else _MOST_REPAIRS):
             if verdict.fault is None or verdict.fault.excess > _NEAR_MISS:
                 break
-            self.work.margin = max(10 * self.work.margin, 1e-6 * verdict.fault.excess)
+            self.work.widen_margins()
             self.work.rewrite(self.style)
             with self.work.integers_fixed():
                 again = self._solve()
@@ -198,7 +194,10 @@ class Driver:
 
     def _without_optimum(self, claim: Claim, exact: bool) -> Ending | None:
         name = self.other.name
-        is_proof = exact and self.other.proves and not self.work.margin
+        if claim.said is Said.UNBOUNDED:  # which for several solvers may also mean infeasible
+            with self.work.without_objective():
+                claim = again if (again := self._solve()).said is Said.INFEASIBLE else claim
+        is_proof = exact and self.other.proves and not self.work.margins
         if claim.said is Said.INFEASIBLE and is_proof and (self.own is None or self.own.solution is None):
             self.message = f"{name} proved that no point meets every constraint."
             return Ending.INFEASIBLE

@@ -245,4 +245,6 @@ def _settings_kept(solver: Any) -> Iterator[None]:
     finally:
         for name, setting in before.items():
             config[name] = setting
+        for name in set(config.solver_options) - set(options):
+            del config.solver_options[name]
         config.solver_options.set_value(options)

@@ -74,7 +74,8 @@ class Workspace:
         for variable in (each for reading in self._readings.values() for each in reading.inputs):
             variable.set_value(self._typical.start(variable), skip_validation=True)
         self._members: dict[TermData, list[Distribution]] = {}  # the worst case at each point checked
-        self.margin = 0.0  # by which each term in a constraint is overstated, in its unit
+        self.margins: dict[TermData, float] = {}  # by which a term in a constraint is overstated
+        self._shortfalls: dict[TermData, float] = {}  # of each form below its term, at the last point checked
 
     def _needed_terms(self, declared: list[TermData]) -> list[TermData]:
         for term in self._uses.keys() - declared:
@@ -101,6 +102,8 @@ class Workspace:
         self._held: dict[Any, list[Any]] = {}  # the uses of terms, by row or cone
         for use in (use for uses in self._uses.values() for use in uses if use.row is not objective):
             self._held.setdefault(use.row, []).append(use)
+        self._limited = {use.term for uses in self._held.values() for use in uses}  # those with a margin
+        self._limited.update(term for term in self.terms if term._constrains and term._tail() is not None)
         scaled = [row for row in self._held if row in self._rows]
         own.factors = pyo.Param(range(len(scaled)), mutable=True, initialize=1.0)
         self._factors = dict(zip(scaled, own.factors.values(), strict=True))
@@ -142,15 +145,23 @@ class Workspace:
 
         To `relax` is to write cuts in place of each safe form.
         """
-        limited = {use.term for uses in self._held.values() for use in uses}
-        limited.update(term for term in self.terms if term._constrains and term._tail() is not None)
-        shifts = dict.fromkeys(limited, 0.0 if relax else self.margin - self._own.relief)
-        PlainRewrite(self.model, style, {}, shifts, self._members if relax else {}).apply(self.terms)
-        self._units = self._present_units()
+        self._units = units = self._present_units()
+        shifts = {
+            term: self.margins.get(term, 0.0) - units[term] * self._own.relief for term in self._limited
+        }
+        changes: dict[str, Any] = {"relaxed": self._members} if relax else {"shifts": shifts}
+        PlainRewrite(self.model, style, **changes).apply(self.terms)
         for row, factor in self._factors.items():
             factor.value = 1 / power_of_two(self._term_size(row, self._units) or 1.0)
         self._own.factor.value = self._objective_factor()
         return all(term.reformulation.exact for term in self.terms)
+
+    def widen_margins(self) -> None:
+        """Make up for what the solver gained from its tolerances at the last point, and a little more."""
+        for term, shortfall in self._shortfalls.items():
+            if shortfall > 0 and term in self._limited:
+                least = _TERM_ERROR * self._units[term]
+                self.margins[term] = 1.5 * (self.margins.get(term, 0.0) + shortfall) + least
 
     def _present_units(self) -> dict[TermData, float]:
         return {
@@ -183,9 +194,6 @@ class Workspace:
     def values(self) -> list[float | None]:
         return [variable.value for variable in self.variables]
 
-    def integer_values(self) -> tuple[float | None, ...]:
-        return tuple(variable.value for variable in self.variables if variable.is_integer())
-
     def set_values(self, values: Iterable[float | None]) -> None:
         for variable, number in zip(self.variables, values, strict=True):
             variable.set_value(number, skip_validation=True)
@@ -216,6 +224,12 @@ class Workspace:
         own.objective.activate()
         own.least_relief.deactivate()
 
+    @contextlib.contextmanager
+    def without_objective(self) -> Iterator[None]:
+        before, self._own.factor.value = self.factor, 0.0
+        yield
+        self._own.factor.value = before
+
     def verdict(self) -> Verdict:
         """Check the variables' present values, with each term at its own proven value."""
         faults: list[Fault | None] = list(check.moved_into_domains(self.variables))
@@ -232,6 +246,7 @@ class Workspace:
             if needs_psd_cones(reading.arrays) and found.terms[0].distribution is not None:
                 self._members.setdefault(term, []).append(found.terms[0].distribution)
             values[term] = upper = float(found.point[reading.arrays.column])
+            self._shortfalls[term] = upper - (0.0 if term._constrains else term._sign * pyo.value(term.expr))
             if term._constrains:
                 faults.append(check.beyond(term._title, upper, _TERM_ERROR * units[term]))
             else:
