@@ -14,6 +14,8 @@ def only_methods(monkeypatch):
         direct = table.METHODS[[method.name for method in table.METHODS].index("direct")]
         if "direct" not in names:
             monkeypatch.setattr(direct, "cost", lambda problem, run: math.inf if problem.terms else 0.0)
+        if "batched" not in names:
+            monkeypatch.setattr("pyomo_odr.bridge.batches.FEWEST", math.inf)
         kept = tuple(method for method in table.METHODS if method.name in (*names, "direct"))
         monkeypatch.setattr(table, "METHODS", kept)
 

@@ -27,6 +27,7 @@ _STATUS = {
 # Where faer's blocked factorisation overtakes qdldl's, measured on one thread.
 _FAER_PSD_ORDER = 18
 _FAER_BLOCK_WIDTH = 150
+_FAER_LONG_CONES = 50
 _UNREFINED_TOLERANCE = 1e-5  # from here up, iterative refinement costs more than it gives
 
 
@@ -87,7 +88,8 @@ def _factorisation(program: ConicProgram) -> str:
     """Many long cones can fill the factor in, which only Clarabel's own ordering can tell."""
     if _has_dense_block(program):
         return "faer"
-    return "auto" if program.matrix.nnz >= _FAER_BLOCK_WIDTH**2 and not program.cones.psd else "qdldl"
+    long_cones = sum(size > 10 for size in program.cones.second_order)
+    return "auto" if long_cones >= _FAER_LONG_CONES and not program.cones.psd else "qdldl"
 
 
 def _has_dense_block(program: ConicProgram) -> bool:

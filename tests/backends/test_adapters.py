@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+from dataclasses import replace
 
 import mosek
 import numpy as np
@@ -35,6 +36,7 @@ def in_one_cone(matrix):
         (largest_eigenvalue(np.eye(30)), "faer"),
         (in_one_cone(np.ones((10, 20_000))), "qdldl"),
         (in_one_cone(np.ones((20_000, 10))), "qdldl"),
+        (replace(in_one_cone(np.ones((1200, 5))), cones=Cones(second_order=(20,) * 60)), "auto"),
         (in_one_cone(np.triu(np.ones((500, 500)))), "faer"),
         (program(np.ones(300), [], [], hessian=np.ones((300, 300))), "faer"),
     ],

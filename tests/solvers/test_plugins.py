@@ -192,7 +192,7 @@ def test_an_ending_without_a_point_leaves_the_model(model, edit, options, legacy
 @pytest.mark.parametrize("step", ["extract", "solve_declared"])
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, MemoryError])
 def test_an_early_interruption_or_a_crash_leaves_the_model(model, monkeypatch, step, fault):
-    def fail(*_):
+    def fail(*_, **__):
         raise fault
 
     monkeypatch.setattr(pipeline, step, fail)

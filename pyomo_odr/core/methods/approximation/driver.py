@@ -78,7 +78,7 @@ def solve_transformed(chain: Chain, run: Run) -> Outcome:
         trials.record()
     if exact is not None and exact.point is not None:
         best = trials.best or Outcome(Ending.STALLED)
-        if best.point is None and (limit or best.ending is Ending.STALLED):
+        if best.point is None and (limit or (trials.is_safe and best.ending is Ending.STALLED)):
             message = f"No form was solved, so the terms hold their values as declared. {best.message}"
             return replace(exact, ending=limit or exact.ending, message=message.strip())
     return _concluded(
