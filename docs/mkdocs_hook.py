@@ -24,7 +24,7 @@ def address(path):
     if path.is_relative_to(ROOT / "docs"):
         return path.relative_to(ROOT / "docs").as_posix()
     if path == ROOT / "README.md":
-        return "overview.md" if (ROOT / "docs" / "index.md").exists() else "index.md"
+        return "index.md"
     suffix = "" if path.suffix in (".md", ".png", ".svg") else ".md"
     return f"repository/{path.relative_to(ROOT).as_posix()}{suffix}"
 

@@ -1,4 +1,4 @@
-"""Moment-based distributionally robust optimisation for Pyomo. Importing it registers every plugin."""
+"""Distributionally robust optimisation for Pyomo. Importing it registers every plugin."""
 
 from pyomo_odr import solvers, transforms  # noqa: F401
 from pyomo_odr.backends import register_backend

@@ -23,6 +23,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, rescaled
@@ -224,7 +225,7 @@ def batch_of(
     at_mean = sp.csc_array(layout, (len(levels), len(piece))).tocsr()
     nominal = Affine(levels.matrix + at_mean @ slopes.matrix, levels.constant + at_mean @ slopes.constant)
 
-    def combined(first: Array, second: Array) -> Affine:
+    def combined(first: ArrayLike, second: ArrayLike) -> Affine:
         weights = np.column_stack([first, second]).ravel()
         mixing = sp.csr_array((weights, np.arange(len(weights)), 2 * np.arange(len(two) + 1)))
         return Affine(mixing @ nominal.matrix, mixing @ nominal.constant)
