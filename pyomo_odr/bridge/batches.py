@@ -18,7 +18,7 @@ from pyomo_odr.bridge.walker import Polynomial, Walker
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.affine import Indices, Mask
 from pyomo_odr.core.batch import Batch, batch_of, has_closed_form
-from pyomo_odr.core.certify.lagrangian import WELL_CONDITIONED
+from pyomo_odr.core.certify.reach import WELL_CONDITIONED
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.term import AmbiguitySet
 from pyomo_odr.errors import InputError

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
-from pyomo_odr.backends.packing import unpack
+from pyomo_odr.backends.packing import packed_order, unpack
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Mask, rescaled
+from pyomo_odr.core.outcome import Duals
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Chain
 
@@ -26,7 +28,7 @@ def is_feasible(chain: Chain, point: Array) -> bool:
     return not (
         missed(declared.equalities, restored, equalities, both_sides=True).any()
         or missed(declared.inequalities, restored, inequalities).any()
-        or not _cone_violation(chain.problem, point) <= TOLERANCE
+        or _misses_a_cone(chain.problem, point)
     )
 
 
@@ -49,16 +51,36 @@ def backed_off(problem: Problem, slacks: Array) -> Problem:
     )
 
 
-def _cone_violation(problem: Problem, point: Array) -> float:
-    """The worst one, relative to the cone's own size where that exceeds 1."""
-    worst = [0.0]
-    for cone in problem.second_order:
-        values = cone(point)
-        worst.append((np.linalg.norm(values[1:]) - values[0]) / max(1, abs(values[0])))
-    for cone in problem.psd:
-        eigenvalues = np.linalg.eigvalsh(unpack(cone(point)))
-        worst.append(-eigenvalues[0] / max(1, eigenvalues[-1]))
-    return float(np.max(worst))
+def price_of_violations(problem: Problem, point: Array, duals: Duals) -> float:
+    """What the point gains, to first order, by missing rows and cones."""
+    price = duals.inequalities @ np.maximum(-problem.inequalities(point), 0)
+    price += np.abs(duals.equalities) @ np.abs(problem.equalities(point))
+    if duals.cones is not None and len(duals.cones):
+        outside = np.maximum(-_depths_and_sizes(problem, problem.cone_rows(point))[0], 0)
+        orders = [1] * len(problem.second_order) + [packed_order(len(cone)) for cone in problem.psd]
+        price += (orders * _depths_and_sizes(problem, duals.cones)[1]) @ outside
+    return float(price)
+
+
+def _misses_a_cone(problem: Problem, point: Array) -> bool:
+    """By more than the tolerance, relative to the cone's own size where that exceeds 1."""
+    if not (problem.second_order or problem.psd):
+        return False
+    depths, sizes = _depths_and_sizes(problem, problem.cone_rows(point))
+    return not (-depths <= TOLERANCE * np.maximum(sizes, 1)).all()
+
+
+def _depths_and_sizes(problem: Problem, values: Array) -> tuple[Array, Array]:
+    """For each cone: its bound less its norm, and its bound; or its least eigenvalue, and its largest."""
+    count, starts = len(problem.second_order), np.cumsum([0, *map(len, problem.second_order + problem.psd)])
+    heads, squares = starts[:count], np.square(values[: starts[count]])
+    squares[heads] = 0.0
+    spectra = [np.linalg.eigvalsh(unpack(values[start:end])) for start, end in pairwise(starts[count:])]
+    depths = values[heads] - np.sqrt(np.add.reduceat(squares, heads))
+    return (
+        np.append(depths, [each[0] for each in spectra]),
+        np.append(values[heads], [each[-1] for each in spectra]),
+    )
 
 
 def repaired(problem: Problem, point: Array) -> Array:

@@ -11,14 +11,14 @@ import numpy as np
 
 from pyomo_odr.backends.packing import unpack
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, entries_of
 from pyomo_odr.core.outcome import Duals
 from pyomo_odr.core.problem import Problem
 
 # A reduced cost this small counts as a solver's error: it is charged as far as a variable is likely to move,
 # and not as far as its bound. The first is for any iterate, the second for the solution of a relaxation.
-_ITERATE_ERROR, _SOLVER_ERROR = 1e-9, 3e-5
-WELL_CONDITIONED = 1e-3
+_ITERATE_ERROR, _SOLVER_ERROR = 1e-9, 1e-5
+_SHARE_OF_PRICES = 1e-7  # a solver's error grows with its largest multiplier
+_OUT_OF_REACH = 1e7  # a certificate must rule out points this many times farther than the optimum may lie
 
 
 def dual_bound(
@@ -27,12 +27,12 @@ def dual_bound(
     duals: Duals,
     cuts: Sequence[Any],
     solved: bool,
-    caution: float = 1.0,
+    reach: Array,
 ) -> tuple[float, Duals]:
     """The least of the Lagrangian within the variables' bounds, and the multipliers with its slopes."""
     cones = _in_dual_cones(problem, duals.cones)
     duals = replace(duals, inequalities=np.maximum(duals.inequalities, 0), cones=cones)
-    slope, value, size = problem.cost.copy(), problem.offset, 1.0
+    slope, value, size = problem.cost.copy(), problem.offset, 0.0
     if problem.hessian is not None:  # its tangent lies below it
         tangent = problem.hessian @ point
         slope, value = slope + tangent, value - float(point @ tangent) / 2
@@ -54,13 +54,15 @@ def dual_bound(
 
     point = np.clip(point, problem.lower, problem.upper)
     distance = np.where(slope > 0, point - problem.lower, problem.upper - point)
-    is_error = np.abs(slope) <= (_SOLVER_ERROR * size if solved else _ITERATE_ERROR)
-    distance[is_error] = np.minimum(distance, caution * _reach(problem, point))[is_error]
+    is_error = np.abs(slope) <= (max(_SOLVER_ERROR, _SHARE_OF_PRICES * size) if solved else _ITERATE_ERROR)
+    # No error made a cost that nothing opposes, however small it is.
+    is_error &= (np.abs(slope - problem.cost) >= np.abs(problem.cost) / 2) | np.isinf(distance)
+    distance[is_error] = np.minimum(distance, np.maximum(np.abs(point), reach))[is_error]
     value += float(slope @ point - np.abs(slope) @ distance)
     return value if math.isfinite(value) else -math.inf, replace(duals, reduced_costs=slope)
 
 
-def proves_infeasibility(problem: Problem, duals: Duals, cuts: Sequence[Any]) -> bool:
+def proves_infeasibility(problem: Problem, duals: Duals, cuts: Sequence[Any], reach: Array) -> bool:
     """Whether the rows, so weighted, add up to one that no point within a wide reach of the centre meets."""
     parts = (
         duals.equalities,
@@ -70,30 +72,9 @@ def proves_infeasibility(problem: Problem, duals: Duals, cuts: Sequence[Any]) ->
     size = np.abs(np.concatenate(parts)).max(initial=1e-300)
     question = replace(problem, cost=np.zeros(problem.size), hessian=None, offset=0.0)
     normalised = Duals(*(part / size for part in parts))
-    return dual_bound(question, np.zeros(problem.size), normalised, cuts, solved=True, caution=1e4)[0] > 1e-9
-
-
-def _reach(problem: Problem, point: Array) -> Array:
-    """How far the optimum may lie from the point. Hedging two nearly equal entries can take it very far."""
-    reach = np.maximum(np.abs(point), 1.0)
-    fragile = [term for term in problem.terms if term.ambiguity.conditioning < WELL_CONDITIONED]
-    if fragile:
-        widths = _implied_widths(problem)
-        for term in fragile:
-            held = np.unique(term.loss.slopes.matrix.indices)
-            reach[held] = np.maximum(reach[held], np.minimum(1 / term.ambiguity.conditioning, widths[held]))
-    return reach
-
-
-def _implied_widths(problem: Problem) -> Array:
-    """The range that each variable's bounds, and then each row alone, leave to it."""
-    rows = Affine.stack(problem.inequalities, problem.equalities, problem.equalities.scaled(-1.0))
-    row, column, value = entries_of(rows.matrix)
-    row, column, value = row[value != 0], column[value != 0], value[value != 0]
-    most = value * np.where(value > 0, problem.upper[column], problem.lower[column])
-    widths = problem.upper - problem.lower
-    np.minimum.at(widths, column, (np.bincount(row, most, len(rows)) + rows.constant)[row] / np.abs(value))
-    return widths
+    return (
+        dual_bound(question, np.zeros(problem.size), normalised, cuts, True, _OUT_OF_REACH * reach)[0] > 1e-9
+    )
 
 
 def _in_dual_cones(problem: Problem, given: Array | None) -> Array:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.certify.feasibility import ROUNDING, is_feasible, repaired
-from pyomo_odr.core.certify.lagrangian import WELL_CONDITIONED, dual_bound, proves_infeasibility
+from pyomo_odr.core.certify.feasibility import ROUNDING, is_feasible, price_of_violations, repaired
+from pyomo_odr.core.certify.lagrangian import dual_bound, proves_infeasibility
+from pyomo_odr.core.certify.reach import WELL_CONDITIONED, least_reach
 from pyomo_odr.core.outcome import Distribution, Duals, Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Chain
@@ -102,7 +104,7 @@ class Ledger:
         inside = ((problem.lower <= point) & (point <= problem.upper)).all()
         upper = self._upper_at(point) + surcharge
         if (
-            upper < self.upper
+            -math.inf < upper < self.upper
             and inside
             and (integers == integers.round()).all()
             and is_feasible(self.chain, point)
@@ -133,7 +135,7 @@ class Ledger:
             if len(weights) > 1:
                 slope, constant = self.problem.terms[index].standardised[0].weighted_sum(weights[1:])
                 cuts[index] = slope + weights[0] * cuts[index][0], constant + weights[0] * cuts[index][1]
-        value, duals = dual_bound(self.problem, point, duals, cuts, solved)
+        value, duals = dual_bound(self.problem, point, duals, cuts, solved, self._reach)
         value -= self._price_of_doubt(point, duals)
         self.offer_bound(value, duals, adversaries, distributions)
         return value
@@ -141,7 +143,7 @@ class Ledger:
     def offer_certificate(self, duals: Duals, adversaries: Sequence[Any]) -> None:
         """Multipliers that claim that no point is feasible."""
         cuts = self.cuts(adversaries)[1]
-        if cuts is not None and proves_infeasibility(self.problem, duals, cuts):
+        if cuts is not None and proves_infeasibility(self.problem, duals, cuts, self._reach):
             self.offer_bound(math.inf, duals)
 
     def offer_bound(
@@ -208,6 +210,10 @@ class Ledger:
         found = Outcome(ending, *self.bounds, self.point, tuple(terms), self.duals, message=message)
         return self.chain.invert(found if not self.problem.integer.any() else replace(found, duals=None))
 
+    @cached_property
+    def _reach(self) -> Array:
+        return least_reach(self.problem)
+
     def _why_open(self) -> str:
         advice = (
             f"The last failure was: {self.run.failure}"
@@ -221,13 +227,12 @@ class Ledger:
         )
 
     def _upper_at(self, point: Array) -> float:
-        """The objective, and what the point gains, to first order, by using the tolerance on its rows."""
+        """The objective, and what the point gains, to first order, by using the tolerance."""
         problem, duals = self.problem, self.duals
         value = problem.objective(point)
         value += self._margin(value)
         if duals is not None and self.lower < math.inf:
-            value += float(duals.inequalities @ np.maximum(-problem.inequalities(point), 0))
-            value += float(np.abs(duals.equalities) @ np.abs(problem.equalities(point)))
+            value += price_of_violations(problem, point, duals)
         return value + self._price_of_doubt(point, duals)
 
     def _price_of_doubt(self, point: Array, duals: Duals | None) -> float:

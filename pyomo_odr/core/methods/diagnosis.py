@@ -99,7 +99,9 @@ def steepest_ray(problem: Problem) -> Problem:
     reach[problem.value_columns] = np.inf
     equalities = rays.equalities
     if problem.hessian is not None:
-        equalities = Affine.stack(equalities, Affine(problem.hessian, np.zeros(problem.size)))
+        curvature = problem.hessian.diagonal()  # however slight, it stops a ray
+        flat = Affine(problem.hessian, np.zeros(problem.size))[np.flatnonzero(curvature > 0)]
+        equalities = Affine.stack(equalities, flat.scaled(1 / curvature[curvature > 0]))
     return replace(
         rays,
         lower=np.where(np.isfinite(problem.lower), 0.0, -reach),

@@ -37,12 +37,15 @@ class Scaling(Reduction):
     row_scales: tuple[Array, Array]
 
     @classmethod
-    def apply(cls, problem: Problem) -> Scaling:
+    def apply(cls, problem: Problem, vertex_is_far: bool = False) -> Scaling:
         """Integer columns keep their units. Every factor is a power of two, so no digit is lost."""
         problem = balance_cones(problem, _size_inequalities)
-        rows = _Magnitudes(problem)
+        sized = problem
+        if vertex_is_far and problem.hessian is not None:
+            sized = replace(problem, cost=np.where(problem.hessian.diagonal() > 0, 0.0, problem.cost))
+        rows = _Magnitudes(sized)
         row_logs, column_logs = _balance(rows.row, rows.column, rows.logs, rows.count, problem.size)
-        shift = np.nan_to_num(_anchor(problem, rows, row_logs, column_logs)[0])
+        shift = np.nan_to_num(_anchor(sized, rows, row_logs, column_logs)[0])
         row_factors = np.exp2(np.round(row_logs - shift[: rows.count]))
         columns = np.where(problem.integer, 1.0, np.exp2(np.round(column_logs + shift[rows.count :])))
 

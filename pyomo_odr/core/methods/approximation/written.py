@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
-from pyomo_odr.backends.accuracy import measure, price_of_residual, safe_bound
-from pyomo_odr.backends.program import Status
+from pyomo_odr.backends.accuracy import infeasibility_error, measure, price_of_residual, safe_bound
+from pyomo_odr.backends.program import Array, Status
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.certify.feasibility import backed_off, repaired
 from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.forms.feasible_set import add_feasible_set, with_rows
-from pyomo_odr.core.forms.transformed import add_form, is_exact, read_form, understates
+from pyomo_odr.core.forms.transformed import add_form, is_exact, overstates, read_form, understates
 from pyomo_odr.core.methods.approximation.memory import require_memory_for
 from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Problem, Term
 from pyomo_odr.core.reductions.chain import Chain
 from pyomo_odr.core.reductions.fixing import Fixing
-from pyomo_odr.core.runtime.run import Run
+from pyomo_odr.core.runtime.run import LOOSEST_PROOF, Run
+from pyomo_odr.errors import TooLargeError
 
 _TOLERANCE = 1e-9
 _WORTH_LOADING = 1e-3  # the relative error up to which an answer that proves nothing is still returned
+_NEARLY_SOLVED = 1e-5
+_SAFE_ONLY = "The point is safe, but the back end was not accurate enough to prove it the best of this form."
 
 
 def is_one_conic_program(problem: Problem) -> bool:
@@ -31,9 +35,19 @@ def is_one_conic_program(problem: Problem) -> bool:
 def solve_written(problem: Problem, run: Run, confirm: bool = True) -> Outcome:
     """Every basis must be complete. Only a model that is more than one conic program records progress."""
     require_memory_for(problem, [term for term in problem.terms if term.form], run)
-    if is_one_conic_program(problem):
-        return _solve_conic(Ledger(Chain(problem).then(Fixing.apply), run), confirm)
-    return _solve_lifted(problem, run)
+    if not is_one_conic_program(problem):
+        return _solve_lifted(problem, run)
+    outcome = _solve_conic(Ledger(Chain(problem).then(Fixing.apply), run), confirm)
+    if outcome.ending is not Ending.STALLED or not confirm:
+        return outcome
+    # A ray says nothing of feasibility, and an inexact answer proves no bound. The loop can prove both.
+    try:
+        searched = _solve_lifted(problem, run.nested(method="auto"))
+    except TooLargeError:
+        return outcome
+    if searched.point is not None or searched.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED):
+        return replace(searched, lower=min(max(searched.lower, outcome.lower), searched.upper))
+    return replace(outcome, ending=searched.ending)
 
 
 def declared(term: Term) -> Term:
@@ -41,10 +55,9 @@ def declared(term: Term) -> Term:
 
 
 def _solve_conic(ledger: Ledger, confirm: bool) -> Outcome:
-    """A large form adds up the solver's residuals, so a safe one is confirmed by valuing its term afresh."""
+    """One program, solved again further inside its rows if its point breaks one."""
     problem = inside = ledger.problem
     unproven = Outcome(Ending.STALLED)
-    terms: tuple[TermOutcome, ...] = ()
     for _ in range(2):
         builder = Builder()
         model = add_feasible_set(builder, inside)
@@ -52,41 +65,47 @@ def _solve_conic(ledger: Ledger, confirm: bool) -> Outcome:
         program = builder.build()
         solution = ledger.run.solve(program, _TOLERANCE)
         x, dual, optimal = solution.x, solution.dual, solution.status is Status.OPTIMAL
-        if inside is problem and solution.status is Status.INFEASIBLE:
-            ledger.offer_bound(math.inf, None if dual is None else model.duals(dual))
-        if solution.status is Status.UNBOUNDED:
-            ledger.offer_ray()
+        if inside is problem and solution.status is Status.INFEASIBLE:  # noqa: SIM102
+            if dual is None or infeasibility_error(program, dual) <= LOOSEST_PROOF:
+                ledger.offer_bound(math.inf, None if dual is None else model.duals(dual))
+                return ledger.outcome(Ending.STALLED)
         fault = "failed" if x is None else "was not accurate enough to prove a bound"
-        ledger.remark = "" if ledger.closed else f"The back end {fault}: {solution.message}."
-        if (
-            x is None
-            or dual is None
-            or ledger.closed
-            or not (optimal or measure(program, x, dual, _WORTH_LOADING).error <= _WORTH_LOADING)
-        ):
+        unproven = replace(unproven, message=f"The back end {fault}: {solution.message}.")
+        if x is None or dual is None:
+            break
+        error = 0.0 if optimal else measure(program, x, dual, _NEARLY_SOLVED).error
+        if not error <= _WORTH_LOADING:
             break
         point = repaired(problem, x[model.columns])
         terms = tuple(read_form(term, form, x) for term, form in zip(problem.terms, forms, strict=True))
-        unproven = replace(unproven, point=point.copy())
-        if not optimal:
+        unproven = replace(unproven, point=point, terms=terms)
+        if not (optimal or (confirm and error <= _NEARLY_SOLVED and _is_strictly_safe(problem))):
             break
-        if inside is problem:
+        if optimal and inside is problem:
             ledger.offer_bound(safe_bound(program, solution), model.duals(dual))
-        surcharge = price_of_residual(program, solution)
-        for term, found in zip(problem.terms, terms, strict=True):
-            valued = (
-                term.upper_value(point, found.witness, ledger.run)
-                if confirm and not understates(term)
-                else None
+        point = _confirmed(problem, point, terms, ledger.run) if confirm else point
+        if ledger.offer_valued(point, (), price_of_residual(program, solution)):
+            ending, message = (Ending.OPTIMAL, "") if optimal else (Ending.SETTLED, _SAFE_ONLY)
+            return ledger.chain.invert(
+                Outcome(ending, *ledger.bounds, point, terms, ledger.duals, message=message)
             )
-            if valued is not None:
-                point[term.column] = max(point[term.column], valued.value)
-        if ledger.offer_valued(point, (), surcharge):
-            return ledger.chain.invert(Outcome(Ending.OPTIMAL, *ledger.bounds, point, terms, ledger.duals))
         inside = backed_off(problem, problem.inequalities(point))
-    if ledger.closed or unproven.point is None:
-        return replace(ledger.outcome(Ending.STALLED), terms=())
-    return ledger.chain.invert(replace(unproven, lower=ledger.lower, terms=terms, message=ledger.remark))
+    return ledger.chain.invert(replace(unproven, lower=ledger.lower))
+
+
+def _is_strictly_safe(problem: Problem) -> bool:
+    """Whether the model promises a safe point, and no optimum of the declared problem."""
+    return any(map(overstates, problem.terms)) and not any(map(understates, problem.terms))
+
+
+def _confirmed(problem: Problem, point: Array, found: Sequence[TermOutcome], run: Run) -> Array:
+    """A large form adds up the solver's residuals, so each safe one is valued afresh."""
+    point = point.copy()
+    for term, each in zip(problem.terms, found, strict=True):
+        safe = each.variables and not understates(term)
+        if safe and (valued := term.upper_value(point, each.witness, run)):
+            point[term.column] = max(point[term.column], valued.value)
+    return point
 
 
 def _solve_lifted(problem: Problem, run: Run) -> Outcome:
@@ -112,4 +131,18 @@ def _solve_lifted(problem: Problem, run: Run) -> Outcome:
             cones=None,
             reduced_costs=None if duals.reduced_costs is None else duals.reduced_costs[: problem.size],
         )
-    return replace(outcome, point=outcome.point[: problem.size], terms=terms, duals=duals)
+    outcome = replace(outcome, point=outcome.point[: problem.size], terms=terms, duals=duals)
+    return _rechecked(problem, outcome, run)
+
+
+def _rechecked(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
+    """The loop has checked a form's rows one by one. Their residuals may still add up to too much."""
+    assert outcome.point is not None
+    point = _confirmed(problem, outcome.point, outcome.terms, run)
+    if (point == outcome.point).all():
+        return outcome
+    ledger = Ledger(problem, run)
+    if ledger.offer_valued(point, ()):
+        return replace(outcome, point=point, upper=max(outcome.upper, ledger.upper))
+    message = "The back end was not accurate enough to prove its point feasible."
+    return replace(outcome, ending=Ending.STALLED, upper=math.inf, message=message)

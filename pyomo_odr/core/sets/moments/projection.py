@@ -24,12 +24,28 @@ def projected_adversary(moments: Moments, adversary: Adversary, tail: float | No
     in_tail = np.arange(len(weights)) > 0
     least = _NEGLIGIBLE * weights.sum() * np.where(in_tail, tail or 1.0, 1.0)
     kept = (weights > 0) & ((weights > least) | (np.linalg.norm(shifts, axis=0) > least))
-    offsets = np.divide(shifts, weights, out=np.zeros_like(shifts), where=kept)
     weights = np.where(kept, weights, 0.0)
+    weights = _heavier(moments, weights, shifts, least / _NEGLIGIBLE)
+    offsets = np.divide(shifts, weights, out=np.zeros_like(shifts), where=kept)
     if not kept.any() or (tail is not None and not weights[1:].any()):  # the term has no price
         weights, offsets = np.ones(len(weights)), np.zeros_like(shifts)
     weights = with_tail(weights, in_tail, tail)
     return Distribution(weights, _atoms(moments, weights, offsets))
+
+
+def _heavier(moments: Moments, weights: Array, shifts: Array, shares: Array) -> Array:
+    """A solver's error in a tiny weight throws its atom far out. Adding weight costs less than shrinking."""
+    used = weights > 0
+    light = used & (weights < 1e-6 * shares)
+    best, least_loss = weights, np.inf
+    for added in (0, 1e-8, 1e-7, 1e-6, 1e-5) if light.any() else ():
+        trial = weights + added * shares * light
+        spread = _spread(shifts[:, used] / np.sqrt(trial[used] * trial.sum()))
+        loss = max(spread - moments.gamma2**0.5, 0) + added
+        if loss >= least_loss:
+            break
+        best, least_loss = trial, loss
+    return best
 
 
 def projected_distribution(moments: Moments, given: Distribution, tail: float | None) -> Distribution | None:
