@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from pyomo_odr.core.certify.small_rows import smallest_missed
 from pyomo_odr.core.methods.approximation.driver import solve_fixed, solve_transformed
 from pyomo_odr.core.methods.integer.rewrites import Restriction
 from pyomo_odr.core.methods.loop import search
@@ -15,9 +16,14 @@ from pyomo_odr.core.methods.tightening import tightened, with_broken_rows
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Chain
-from pyomo_odr.core.reductions.standard import reduced
+from pyomo_odr.core.reductions.standard import magnified, reduced
 from pyomo_odr.core.runtime.run import Options, Run, Stop, ending_of
 from pyomo_odr.core.runtime.threads import one_blas_thread
+
+Route = Callable[[Chain, Run], Outcome]
+_TOO_UNLIKE = (
+    "No point was found that meets the smallest rows. Check the model for numbers of very different sizes."
+)
 
 
 def solve_declared(problem: Problem, options: Options, started: float | None = None) -> Outcome:
@@ -35,10 +41,23 @@ def _exactly(chain: Chain, run: Run) -> Outcome:
     return tightened(chain.problem, search(chain.checking(), run), run)
 
 
+def _with_small_rows_met(route: Route, chain: Chain, run: Run) -> tuple[Chain, Outcome]:
+    """Solve again on the scale of a row that the point misses, though only by a trifle for the rest."""
+    lower = -math.inf  # in the user's units
+    for _ in range(3):
+        run.unit = chain.unit
+        outcome = route(chain, run)
+        lower = max(lower, outcome.lower * chain.unit)
+        point = outcome.point if outcome.upper < math.inf else None
+        if point is None or (size := smallest_missed(chain, point)) is None:
+            return chain, replace(outcome, lower=min(lower / chain.unit, outcome.upper))
+        run.history[:] = [replace(step, upper=math.inf) for step in run.history]
+        chain = magnified(chain, point, size)
+    return chain, Outcome(Ending.STALLED, lower / chain.unit, message=_TOO_UNLIKE)
+
+
 @one_blas_thread()
-def _solve(
-    route: Callable[[Chain, Run], Outcome], problem: Problem, options: Options, started: float | None
-) -> Outcome:
+def _solve(route: Route, problem: Problem, options: Options, started: float | None) -> Outcome:
     run = new_run(options, started)
     if (problem.lower > problem.upper).any():
         return Outcome(Ending.INFEASIBLE, math.inf, math.inf, message="A variable's bounds cross.")
@@ -49,9 +68,8 @@ def _solve(
             return Outcome(Ending.INFEASIBLE, math.inf, math.inf, message=message)
 
     def solve(expanded: Problem) -> Outcome:
-        chain = reduced(expanded)
-        run.unit = chain.unit
-        return chain.invert(with_broken_rows(chain.problem, route(chain, run), run))
+        chain, outcome = _with_small_rows_met(route, reduced(expanded), run)
+        return chain.invert(with_broken_rows(chain.problem, outcome, run))
 
     try:
         outcome = with_second_stages(problem, run, solve)

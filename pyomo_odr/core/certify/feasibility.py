@@ -56,9 +56,9 @@ def price_of_violations(problem: Problem, point: Array, duals: Duals) -> float:
     price = duals.inequalities @ np.maximum(-problem.inequalities(point), 0)
     price += np.abs(duals.equalities) @ np.abs(problem.equalities(point))
     if duals.cones is not None and len(duals.cones):
-        outside = np.maximum(-_depths_and_sizes(problem, problem.cone_rows(point))[0], 0)
+        outside = np.maximum(-depths_and_sizes(problem, problem.cone_rows(point))[0], 0)
         orders = [1] * len(problem.second_order) + [packed_order(len(cone)) for cone in problem.psd]
-        price += (orders * _depths_and_sizes(problem, duals.cones)[1]) @ outside
+        price += (orders * depths_and_sizes(problem, duals.cones)[1]) @ outside
     return float(price)
 
 
@@ -66,11 +66,11 @@ def _misses_a_cone(problem: Problem, point: Array) -> bool:
     """By more than the tolerance, relative to the cone's own size where that exceeds 1."""
     if not (problem.second_order or problem.psd):
         return False
-    depths, sizes = _depths_and_sizes(problem, problem.cone_rows(point))
+    depths, sizes = depths_and_sizes(problem, problem.cone_rows(point))
     return not (-depths <= TOLERANCE * np.maximum(sizes, 1)).all()
 
 
-def _depths_and_sizes(problem: Problem, values: Array) -> tuple[Array, Array]:
+def depths_and_sizes(problem: Problem, values: Array) -> tuple[Array, Array]:
     """For each cone: its bound less its norm, and its bound; or its least eigenvalue, and its largest."""
     count, starts = len(problem.second_order), np.cumsum([0, *map(len, problem.second_order + problem.psd)])
     heads, squares = starts[:count], np.square(values[: starts[count]])

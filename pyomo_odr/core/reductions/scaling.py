@@ -48,8 +48,19 @@ class Scaling(Reduction):
         shift = np.nan_to_num(_anchor(sized, rows, row_logs, column_logs)[0])
         row_factors = np.exp2(np.round(row_logs - shift[: rows.count]))
         columns = np.where(problem.integer, 1.0, np.exp2(np.round(column_logs + shift[rows.count :])))
+        return cls._by(problem, columns, *np.split(row_factors, rows.ends)[:-1])
 
-        equalities, inequalities, cones, terms, _ = np.split(row_factors, rows.ends)
+    @classmethod
+    def down_to(cls, problem: Problem, size: float) -> Scaling:
+        """A scaled problem in units of about this size."""
+        factor = float(np.exp2(-np.round(np.log2(size))))
+        rows = problem.equalities, problem.inequalities, problem.second_order + problem.psd
+        factors = (np.full(len(each), factor) for each in (*rows, problem.value_columns))
+        return cls._by(problem, np.where(problem.integer, 1.0, 1 / factor), *factors)
+
+    @classmethod
+    def _by(cls, problem: Problem, columns: Array, *row_factors: Array) -> Scaling:
+        equalities, inequalities, cones, terms = row_factors
         (terms, batched), batch = np.split(terms, [len(problem.terms)]), problem.batch
         for term, factor in zip(problem.terms, terms, strict=True):
             columns[term.own_columns] = 1 / factor
@@ -149,9 +160,7 @@ class _Magnitudes:
         cones = problem.second_order + problem.psd
         parts = [problem.equalities, problem.inequalities]
         parts += [_row(_largest(cone), np.abs(cone.constant).max()) for cone in cones]
-        parts += [_term_row(term) for term in problem.terms]
-        parts += [] if problem.batch is None else [_batch_rows(problem.batch)]
-        parts.append(_row(problem.cost, 0.0))
+        parts += [term_magnitudes(problem), _row(problem.cost, 0.0)]
         whole = Affine.stack(*parts)
         row, column, value = entries_of(whole.matrix)
         self.row, self.column = row[value != 0], column[value != 0]
@@ -170,6 +179,12 @@ class _Magnitudes:
         self.doubtful[self.ends[2] : self.ends[3]] = (problem.cost[problem.value_columns] == 0) & (
             np.array(levels) <= 0
         )
+
+
+def term_magnitudes(problem: Problem) -> Affine:
+    """A row of sizes for each of `value_columns`."""
+    batched = [] if problem.batch is None else [_batch_rows(problem.batch)]
+    return Affine.stack(Affine.empty(problem.size), *map(_term_row, problem.terms), *batched)
 
 
 def _row(coefficients: Array, constant: float) -> Affine:

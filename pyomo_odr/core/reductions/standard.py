@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from pyomo_odr.backends.program import Array
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.centring import Centring
 from pyomo_odr.core.reductions.chain import Chain
@@ -21,6 +22,12 @@ def reduced(problem: Problem | Chain) -> Chain:
         centred = probe.then(Centring.apply)
         centred = scaled if centred is probe else centred
     return scaled if centred is scaled else centred.then(Scaling.apply)
+
+
+def magnified(chain: Chain, point: Array, size: float) -> Chain:
+    """Centre on a point, and take a smaller size as the unit."""
+    centred = chain.then(partial(Centring.at, centre=point.copy()))
+    return centred.then(partial(Scaling.down_to, size=size))
 
 
 def _has_far_vertex(problem: Problem) -> bool:

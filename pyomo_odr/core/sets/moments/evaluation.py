@@ -21,6 +21,7 @@ from pyomo_odr.core.sets.moments.data import Majorant, Moments
 from pyomo_odr.core.term import Term, Valuation
 
 _QUICK_WORK = 1e6
+_GRACE = 0.1  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,8 @@ def evaluate(
     builder.put(shift_rows, u, -1.0)
     cones = add_moment_cones(builder, moments, bound, a, q, u, shares=shares)
 
+    if run.options.time_limit is not None:  # a point that came just in time is worth a moment more
+        run = run.nested(time_limit=1.02 * run.options.time_limit + _GRACE)
     try:
         solution = run.solve(builder.build(), 1e-9)
     except Stop:  # the time is up, and a loose value still saves the point
