@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 import scipy.sparse as sp
+from pyomo.core.base.constraint import ConstraintData
 from scipy.sparse.linalg import spsolve
 
 from pyomo_odr.backends.packing import packed_entries, packed_position, packed_size
@@ -13,6 +14,7 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.monomials import Monomials, affine
 from pyomo_odr.bridge.quadratic import factor, symmetric
 from pyomo_odr.bridge.rows import read_domains
+from pyomo_odr.bridge.vertex import about_vertex
 from pyomo_odr.bridge.walker import Walker
 from pyomo_odr.components.psd import PSDConstraintData
 from pyomo_odr.components.soc import SOCConstraintData
@@ -89,7 +91,9 @@ def read_psd(walker: Walker, cone: PSDConstraintData) -> Affine:
     return affine(packed, found.high, weight * found.value, (shape[0], shape[1] - 1))
 
 
-def bound_quadratic(squares: Monomials, room: Affine, has_term: bool) -> tuple[Affine, Affine | None, float]:
+def bound_quadratic(
+    squares: Monomials, room: Affine, has_term: bool, constraint: ConstraintData | None
+) -> tuple[Affine, Affine | None, float]:
     """Write Σ squares ≤ room as a cone and a row that must be at least 0.
 
     The last result is how fast that row grows with the constraint's bound, which converts its dual.
@@ -99,6 +103,9 @@ def bound_quadratic(squares: Monomials, room: Affine, has_term: bool) -> tuple[A
     root = factor(form)
     if root is None:
         return _written_as_cone(squares, room), None, math.nan
+    moved = np.zeros(root.shape[0])
+    if constraint is not None:
+        moved, room = about_vertex(constraint, symbols, root, columns, room)
     extra = symbols.new_column()
     width = symbols.width
     vector = _spread(root, columns, width)
@@ -106,13 +113,16 @@ def bound_quadratic(squares: Monomials, room: Affine, has_term: bool) -> tuple[A
     completed = None if has_term else _complete_square(root, columns, room)
     if completed is not None:
         shift, radius = completed
-        cone = stack([one_row([extra], [1.0], 0.0, width), Affine(vector, shift)], width)
+        cone = stack([one_row([extra], [1.0], 0.0, width), Affine(vector, moved + shift)], width)
         return cone, one_row([extra], [-1.0], radius, width), 0.5 / radius if radius > 0 else math.nan
 
     # ‖Fx‖² ≤ c·s is ‖(s − c, 2Fx)‖ ≤ s + c, which is best conditioned where s is near c.
-    unit = math.sqrt(abs(room.constant[0]) or form.diagonal().max())
+    size = abs(room.constant[0]) or form.diagonal().max()
+    if moved.any():  # what is left of the constant may be rounding, so take the middle of three guesses
+        size = max(abs(room.constant[0]), np.median([1.0, form.diagonal().max(), moved @ moved]))
+    unit = math.sqrt(size)
     sides = [one_row([extra], [1.0], sign * unit, width) for sign in (1, -1)]
-    cone = stack([*sides, Affine(2 * vector, np.zeros(vector.shape[0]))], width)
+    cone = stack([*sides, Affine(2 * vector, 2 * moved)], width)
     return cone, plus_column(room, extra, -unit), 1.0
 
 

@@ -264,7 +264,8 @@ class _Extractor:
                 own.refuse(0, f"is not convex: it holds {{}} in an equality or a range. {OTHER_SOLVER}")
             side = 1.0 if above[i] else -1.0
             own = replace(own, value=side * own.value)
-            cone, row, rate = cones.bound_quadratic(own, room([i], side), i in with_terms)
+            declared = self.found.constraints[source[i]] if source[i] >= 0 else None
+            cone, row, rate = cones.bound_quadratic(own, room([i], side), i in with_terms, declared)
             self.second_order.append(cone)
             if row is not None:
                 self.inequalities.add(row, source[i], side * rate)
