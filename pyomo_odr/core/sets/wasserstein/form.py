@@ -22,6 +22,7 @@ from pyomo_odr.core.sets.wasserstein.ball import Ball
 from pyomo_odr.core.term import Term, Written
 
 _NEGLIGIBLE = 3e-8  # of the probability that a sample can give to a piece
+_FARTHEST = 1e6  # in deviations
 
 
 def sharing_is_exact(ball: Ball, term: Term) -> bool:
@@ -153,8 +154,11 @@ class TransportForm(Written):
             along = (self.signs * self.builder.dual(dual, self.sides)).sum(axis=0)
             moved = along * self.weights * (term.shares[self.piece, None] / scale)
         weights /= count * weights.sum(axis=1, keepdims=True)
-        kept = self._worth_keeping(weights, moved)
-        weights = weights * kept / (count * (weights * kept).sum(axis=1, keepdims=True))
+        weights = self._worth_keeping(weights, moved)
+        weights /= count * weights.sum(axis=1, keepdims=True)
+        if term.tail is not None:
+            _trim_tail(weights, term.tail)
+        kept = weights > 0
 
         sample, piece = np.nonzero(kept)
         group, weights, moves = self.group[kept], weights[kept], np.zeros((len(sample), len(self.entries)))
@@ -169,25 +173,26 @@ class TransportForm(Written):
         atoms[:, self.entries] += moves * ball.deviation[self.entries]
         return Distribution(weights, atoms, piece)
 
-    def _worth_keeping(self, weights: Array, moved: Array) -> Mask:
-        """A pair of next to no weight still counts if it carries its group's move, far out."""
-        most = np.minimum(1 / len(weights), self.term.shares)
-        kept = weights > _NEGLIGIBLE * most
-        if self.term.tail is not None and (kept[:, 1:].any(axis=1).mean() < self.term.tail * (1 - 1e-13)):
+    def _worth_keeping(self, weights: Array, moved: Array) -> Array:
+        """The weights without those that are a solver's noise.
+
+        Where the worst case is only approached, a group moves with next to no weight. Its heaviest pair then
+        gets enough to keep it within reach, since the errors of a move grow with its length.
+        """
+        kept, tail = weights > _NEGLIGIBLE * np.minimum(1 / len(weights), self.term.shares), self.term.tail
+        if tail is not None and kept[:, 1:].any(axis=1).mean() < tail * (1 - 1e-13):
             kept = weights > 0  # those that would stay could not fill the tail
-        carried = np.zeros(len(moved) + 1, bool)
-        carried[self.group[kept]] = True
-        lengths = (
-            np.linalg.norm(moved * self.ball.deviation[self.entries], self.ball.norm, axis=1)
-            if moved.size
-            else 0
-        )
-        for group in np.flatnonzero(
-            ~carried[:-1] & (lengths > _NEGLIGIBLE * self.ball.radius / len(weights))
-        ):
+        result, sloped = weights * kept, self.group >= 0
+        if self.price is None:
+            return result
+        lengths = np.linalg.norm(moved * self.ball.deviation[self.entries], self.ball.norm, axis=1)
+        needed = np.abs(moved).max(axis=1) / (_FARTHEST if self.part.height else 100 * _FARTHEST)
+        light = np.bincount(self.group[sloped], result[sloped], len(moved)) < needed
+        for group in np.flatnonzero(light & (lengths > _NEGLIGIBLE * self.ball.radius / len(weights))):
             piece = self.piece[group]
-            kept[np.argmax(weights[:, piece] * (self.group[:, piece] == group)), piece] = True
-        return kept
+            sample = np.argmax(weights[:, piece] * (self.group[:, piece] == group))
+            result[sample, piece] = max(weights[sample, piece], needed[group])
+        return result
 
     def _shared_out(self, moved: Array, weights: Array, points: Array) -> tuple[Array, bool]:
         """Moves of the points that add up to their group's, and whether they are as cheap and stay inside."""
@@ -211,3 +216,12 @@ class TransportForm(Written):
             nearest = np.argsort(np.where(own[:, piece], np.inf, -weights[:, piece]), kind="stable")
             own[nearest[: self.wanted[:, piece].sum() // 2 + 5], piece] = True
         return own
+
+
+def _trim_tail(weights: Array, tail: float) -> None:
+    """A tail that is too heavy would dilute the value. The sample that gives it most takes the excess back."""
+    given = weights[:, 1:].sum(axis=1)
+    excess, sample = given.sum() - tail, given.argmax()
+    if 1e-9 * tail < excess < given[sample]:
+        weights[sample, 1:] *= 1 - excess / given[sample]
+        weights[sample, 0] += excess
