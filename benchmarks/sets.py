@@ -25,7 +25,9 @@ def _portfolio(assets: int) -> Any:
 class Wasserstein:
     """The least worst CVaR of a long-only portfolio. Returns have three factors, and lie within ±`box`."""
 
-    def __init__(self, seed: int, assets: int, samples: int, box: float | None, norm: float, radius: float) -> None:
+    def __init__(
+        self, seed: int, assets: int, samples: int, box: float | None, norm: float, radius: float
+    ) -> None:
         rng = np.random.default_rng(seed)
         common = rng.normal(size=(samples, 3)) @ rng.normal(0.01, 0.01, (3, assets))
         own = rng.normal(size=(samples, assets)) * rng.uniform(0.02, 0.06, assets)

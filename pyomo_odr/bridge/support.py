@@ -20,7 +20,7 @@ from pyomo_odr.bridge.maxima import MaximaWalker, epigraph_rows, holds_maximum, 
 from pyomo_odr.bridge.monomials import Monomials, affine
 from pyomo_odr.bridge.quadratic import factor, symmetric
 from pyomo_odr.bridge.rows import read_constraints
-from pyomo_odr.bridge.symbols import Symbols
+from pyomo_odr.bridge.symbols import Epigraph, Symbols
 from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.set_numbers import slack_tolerance
 from pyomo_odr.core.affine import Affine, Indices, rescaled, selection
@@ -79,14 +79,18 @@ class DeclaredSupport:
 
     def _read(self) -> None:
         self._symbols = symbols = Symbols(self.declared)
-        self._first, walker = symbols.first_code(self.declared), MaximaWalker(symbols)
+        self._first, walker = symbols.first_code(self.declared), _SupportWalker(symbols)
         self._rows: list[Any] = [_Squared(row) if _is_norm(row) else row for row in self.constraints]
         found, low, high = read_constraints(walker, self._rows, self.title)
         require_convex(found, np.isfinite(high), np.isfinite(low))
         nested, known = [], 0
         while columns := list(symbols.epigraphs)[known:]:
             known += len(columns)
-            nested.append(epigraph_rows(walker, columns))
+            halves = [column for column in columns if column in walker.halves]
+            if halves:
+                nested.append(_with_mirror_images(epigraph_rows(walker, halves)))
+            if len(halves) < len(columns):
+                nested.append(epigraph_rows(walker, [each for each in columns if each not in walker.halves]))
         self._width += known
         for pieces in nested:
             linear, squares = self._split(pieces)
@@ -167,6 +171,30 @@ class DeclaredSupport:
     def _at(self, expression: Any, point: Array) -> float:
         entries = dict(zip(map(id, self.declared.xi._data.values()), point.tolist(), strict=True))
         return float(value(replace_expressions(expression, entries)))
+
+
+class _SupportWalker(MaximaWalker):
+    """A budget may have thousands of abs. One of a linear sum is noted at once, with that sum as its piece."""
+
+    def __init__(self, symbols: Symbols) -> None:
+        super().__init__(symbols)
+        self.halves: set[int] = set()  # the columns of those
+
+    def _visit(self, node: Any, scale: float, partner: int) -> None:
+        inner = node.args[0] if type(node) is nodes.AbsExpression else None
+        if type(inner) is nodes.LinearExpression or id(inner) in self.symbols.codes:
+            column = self.symbols.epigraph_column(Epigraph(node, 1.0, [inner]))
+            self.halves.add(column)
+            self._emit(partner, column + 1, scale)
+        else:
+            super()._visit(node, scale, partner)
+
+
+def _with_mirror_images(rows: Monomials) -> Monomials:
+    """Beside each row piece − column, the row −piece − column."""
+    signs = np.where(holds_maximum(rows), 1.0, -1.0)
+    mirrored = replace(rows, row=rows.row + rows.height, value=signs * rows.value)
+    return replace(rows.joined(mirrored), height=2 * rows.height)
 
 
 def _is_norm(constraint: Any) -> bool:

@@ -22,7 +22,7 @@ from pyomo_odr.core.runtime.run import Run
 from pyomo_odr.core.sets.dual_pieces import add_multipliers, each_line, witness_by_solving
 from pyomo_odr.core.sets.entrywise import standard
 from pyomo_odr.core.sets.moments.ambiguity import MomentAmbiguity
-from pyomo_odr.core.sets.moments.data import Moments
+from pyomo_odr.core.sets.moments.data import Majorant, Moments
 from pyomo_odr.core.sets.shape import Shape
 from pyomo_odr.core.sets.support import Region
 from pyomo_odr.core.term import AmbiguitySet, Term, Valuation, Written
@@ -135,7 +135,9 @@ class _Form(Written):
     exact: bool
 
     def witness(self, x: Array) -> Array:
-        return np.c_[x[self.multipliers] / self.shares[:, None], self.inner.witness(x)]
+        linear = self.inner.witness(x)
+        linear = linear.multipliers if isinstance(linear, Majorant) else linear
+        return np.c_[x[self.multipliers] / self.shares[:, None], linear]
 
     def adversary(self, x: Array, dual: Array) -> Any:
         return self.inner.adversary(x, dual)

@@ -6,7 +6,9 @@ A form holds each piece times its share, so that a CVaR's small tail leaves it w
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,6 +37,12 @@ def weighted_slopes(term: Term, entries: Indices) -> Affine:
     rows = (size * np.arange(len(term.loss.levels))[:, None] + entries).ravel()
     factors = np.repeat(term.shares[first:] / (term.tail or 1.0), len(entries))
     return term.standardised[1][rows].scaled(factors).padded(first * len(entries))
+
+
+def without_tail(term: Term) -> Term:
+    """The expectation of a term's loss."""
+    shares = term.shares[int(term.tail is not None) :] / (term.tail or 1.0)
+    return term if term.tail is None else replace(term, threshold=None, tail=None, given_shares=shares)
 
 
 def pieces_at(term: Term, point: Array) -> tuple[Array, Array]:
@@ -68,19 +76,24 @@ def each_line(matrix: sp.csr_array, count: int) -> sp.csr_array:
     return sp.csr_array(matrix if count == 1 else sp.kron(sp.eye_array(count), matrix, format="csr"))
 
 
-class DualPieces:
-    """Rows −share·level ≥ 0 and −share·slope = 0 for each piece. A set adds what covers and equals them."""
+class PricedPieces(abc.ABC):
+    """A term's pieces in a builder, on the entries and the rows of the support that can matter to them."""
 
-    def __init__(self, builder: Builder, term: Term, columns: Indices, shape: Shape) -> None:
-        self.builder, self.term, self.height = builder, term, shape.height
-        self.entries, self.rows, part = shape.near(reached(term))
-        region, count = part.whole, term.pieces
-        self.multipliers = add_multipliers(builder, region, count)
-        self.levels = builder.constrain(Cone.NONNEGATIVE, term.nominal.scaled(-term.shares), columns)
-        builder.put(self.levels[:, None], self.multipliers, -region.rows.constant)
-        slopes = weighted_slopes(term, self.entries).scaled(-1.0)
-        self.slopes = builder.constrain(Cone.ZERO, slopes, columns).reshape(count, len(self.entries))
-        builder.add(self.slopes, each_line(-region.rows.matrix[:, : region.size].T, count), self.multipliers)
+    builder: Builder
+    term: Term
+    entries: Indices
+    rows: Indices
+    height: int  # the number of all the support's rows beside the box
+    multipliers: Indices  # one line a piece, which begins with those of `rows`
+    levels: Indices  # one row a piece
+
+    @abc.abstractmethod
+    def subtract(self, prices: Indices) -> None:
+        """Take these variables, one an entry, from every piece's slope."""
+
+    @abc.abstractmethod
+    def moments(self, dual: Array) -> Array:
+        """Each piece's atom, standardised, times the multiplier of its level."""
 
     def witness(self, x: Array) -> Array:
         """The multipliers of the rows beside the box, one line a piece."""
@@ -98,13 +111,34 @@ class DualPieces:
         """One atom a piece. One that matters neither by its weight nor by its distance gets no weight."""
         term, ambiguity = self.term, self.term.ambiguity
         weights = np.maximum(self.builder.dual(dual, self.levels), 0)
-        moments, least = self.builder.dual(dual, self.slopes), NEGLIGIBLE * (weights @ term.shares)
+        moments, least = self.moments(dual), NEGLIGIBLE * (weights @ term.shares)
         kept = (weights > 0) & ((weights > least) | (np.abs(moments).max(axis=1, initial=0) > 10 * least))
         offsets = np.divide(moments, weights[:, None], out=np.zeros_like(moments), where=kept[:, None])
         if not kept[int(term.tail is not None) :].any():  # the term has no price
             weights, kept, offsets = np.ones(len(kept)), np.ones(len(kept), bool), 0 * offsets
         atoms = ambiguity.mean + ambiguity.deviation * self.spread_out(offsets)
         return Distribution(weights * kept * term.shares, atoms)
+
+
+class DualPieces(PricedPieces):
+    """Rows −share·level ≥ 0 and −share·slope = 0 for each piece. A set adds what covers and equals them."""
+
+    def __init__(self, builder: Builder, term: Term, columns: Indices, shape: Shape) -> None:
+        self.builder, self.term, self.height = builder, term, shape.height
+        self.entries, self.rows, part = shape.near(reached(term))
+        region, count = part.whole, term.pieces
+        self.multipliers = add_multipliers(builder, region, count)
+        self.levels = builder.constrain(Cone.NONNEGATIVE, term.nominal.scaled(-term.shares), columns)
+        builder.put(self.levels[:, None], self.multipliers, -region.rows.constant)
+        slopes = weighted_slopes(term, self.entries).scaled(-1.0)
+        self.slopes = builder.constrain(Cone.ZERO, slopes, columns).reshape(count, len(self.entries))
+        builder.add(self.slopes, each_line(-region.rows.matrix[:, : region.size].T, count), self.multipliers)
+
+    def subtract(self, prices: Indices) -> None:
+        self.builder.put(self.slopes, prices, self.term.shares[:, None])
+
+    def moments(self, dual: Array) -> Array:
+        return self.builder.dual(dual, self.slopes)
 
 
 def witness_by_solving(

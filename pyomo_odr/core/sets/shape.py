@@ -83,7 +83,7 @@ class Shape:
         rows, cone = self.region.rows, self.region.cone
         sizes = np.pad(deviation, (0, self.region.width - self.size))
         for _ in range(self._depth):
-            sizes[self.size :] = np.maximum.reduceat(abs(self._pieces.matrix) @ sizes, self._starts)
+            sizes[self.size :] = np.maximum.reduceat(abs(self.pieces.matrix) @ sizes, self._starts)
         parts = [rows[np.flatnonzero(cone == each)] for each in range(EQUALITY, max(cone.max() + 1, 0))]
         sizes[self.size :][sizes[self.size :] == 0] = 1.0
         region = Region.of(self.lifted(centre[None])[0], sizes, *parts)
@@ -111,7 +111,7 @@ class Shape:
     def near(self, lines: Mask) -> tuple[Indices, Indices, Shape]:
         """The entries and rows that can matter to the entries marked in any line, and their shape."""
         region, rows, reached = self.region, np.zeros(0, np.intp), np.asarray(lines.any(axis=0))
-        if self.height and reached.all():
+        if reached.all():
             return np.arange(self.size), np.arange(self.height), self
         if self.height:
             pattern = sp.csr_array(reached[None].astype(float))
@@ -149,7 +149,7 @@ class Shape:
         """The points, each followed by the values of its maxima."""
         lifted = np.pad(points, ((0, 0), (0, self.region.width - self.size)))
         for _ in range(self._depth):
-            pieces = lifted @ self._pieces.matrix.T + self._pieces.constant
+            pieces = lifted @ self.pieces.matrix.T + self.pieces.constant
             lifted[:, self.size :] = np.maximum.reduceat(pieces, self._starts, axis=1)
         return lifted
 
@@ -258,7 +258,8 @@ class Shape:
         return self._without_own[:, self.size :]
 
     @cached_property
-    def _pieces(self) -> Affine:
+    def pieces(self) -> Affine:
+        """What the defining rows hold their maxima above."""
         defining, _, weight = self.definitions
         return Affine(self._without_own, self.region.rows.constant)[defining].scaled(-1 / weight)
 
@@ -268,7 +269,7 @@ class Shape:
         owner, depth = self.definitions[1], 0
         level = np.ones(self.region.width - self.size, bool)
         while level.any():
-            level, depth = (level[owner] @ abs(self._pieces.matrix))[self.size :] > 0, depth + 1
+            level, depth = (level[owner] @ abs(self.pieces.matrix))[self.size :] > 0, depth + 1
         return depth
 
     @cached_property

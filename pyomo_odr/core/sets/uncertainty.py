@@ -15,7 +15,8 @@ from pyomo_odr.core.affine import Indices
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.runtime.run import Run
-from pyomo_odr.core.sets.dual_pieces import DualPieces, covering, pieces_at, witness_by_solving
+from pyomo_odr.core.sets.breakpoints import BreakpointPieces, Breakpoints
+from pyomo_odr.core.sets.dual_pieces import DualPieces, covering, pieces_at, without_tail, witness_by_solving
 from pyomo_odr.core.sets.enclosure import enclosure, half_widths
 from pyomo_odr.core.sets.entrywise import projected
 from pyomo_odr.core.sets.shape import Shape
@@ -35,6 +36,7 @@ class SupportAmbiguity(AmbiguitySet):
         self.shape = support.around(self.mean, self.deviation)
         # What a solver's multipliers leave of a slope is priced on this box.
         self.enclosure = Shape.box(low, high).around(self.mean, self.deviation)
+        self.breakpoints = Breakpoints.of(replace(self.enclosure, region=self.shape.region))
         self._bounds = support.low, support.high
 
     @property
@@ -57,8 +59,7 @@ class SupportAmbiguity(AmbiguitySet):
             witness = witness_by_solving(term, point, run, self.write)[0] if length else None
         witness = np.zeros(length) if witness is None else np.nan_to_num(witness)
         multipliers, prices = np.split(witness, [shape[0] * shape[1]])
-        paid, turned = self.shape.priced(multipliers.reshape(shape))
-        needs = levels + paid + self.enclosure.box_support(slopes + turned - (prices if len(prices) else 0))
+        needs = levels + self._support(slopes - (prices if len(prices) else 0), multipliers.reshape(shape))
         value, threshold = covering(needs, self._simplest(term).tail)
         return Valuation(value, threshold if self.knows_mean else value, witness)
 
@@ -66,24 +67,29 @@ class SupportAmbiguity(AmbiguitySet):
         found = projected(self, self.shape, adversary, tail, 0.0 if self.knows_mean else np.inf)
         return None if found is None else replace(found, atoms=np.clip(found.atoms, *self._bounds))
 
+    def _support(self, slopes: Array, multipliers: Array) -> Array:
+        if self.breakpoints is not None:
+            return self.breakpoints.support(slopes, multipliers)
+        paid, turned = self.shape.priced(multipliers)
+        return paid + self.enclosure.box_support(slopes + turned)
+
     def _simplest(self, term: Term) -> Term:
         """With no mean to keep, all the probability goes to the worst outcome: a CVaR is the largest loss."""
-        if self.knows_mean:
-            return term
-        shares = term.shares[int(term.tail is not None) :] / (term.tail or 1.0)
-        simplest = replace(term, threshold=None, tail=None, given_shares=shares)
-        vars(simplest)["standardised"] = term.standardised
-        return simplest
+        return term if self.knows_mean else without_tail(term)
 
 
 class _Form(Written):
     def __init__(self, builder: Builder, term: Term, columns: Indices, ambiguity: SupportAmbiguity) -> None:
         self.term, simplest = term, ambiguity._simplest(term)
-        self.pieces = pieces = DualPieces(builder, simplest, columns, ambiguity.shape)
+        self.pieces = pieces = (
+            DualPieces(builder, simplest, columns, ambiguity.shape)
+            if ambiguity.breakpoints is None
+            else BreakpointPieces(builder, simplest, columns, ambiguity.breakpoints)
+        )
         builder.put(pieces.levels, columns[term.column], simplest.shares)
         self.prices = builder.variables(len(pieces.entries)) if ambiguity.knows_mean else None
         if self.prices is not None:
-            builder.put(pieces.slopes, self.prices, simplest.shares[:, None])
+            pieces.subtract(self.prices)
 
     def witness(self, x: Array) -> Array:
         prices = () if self.prices is None else self.pieces.spread_out(x[self.prices])

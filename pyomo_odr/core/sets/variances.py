@@ -17,8 +17,16 @@ from pyomo_odr.core.affine import Indices
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.runtime.run import Run
-from pyomo_odr.core.sets.dual_pieces import DualPieces, covering, pieces_at, reached, witness_by_solving
-from pyomo_odr.core.sets.entrywise import projected
+from pyomo_odr.core.sets.breakpoints import BreakpointPieces, Breakpoints
+from pyomo_odr.core.sets.dual_pieces import (
+    DualPieces,
+    covering,
+    pieces_at,
+    reached,
+    without_tail,
+    witness_by_solving,
+)
+from pyomo_odr.core.sets.entrywise import projected, standard
 from pyomo_odr.core.sets.shape import Shape
 from pyomo_odr.core.sets.support import Region
 from pyomo_odr.core.term import AmbiguitySet, Term, Valuation, Written
@@ -112,7 +120,7 @@ class _Cones(Written):
         rests, quotients = builder.variables(2, term.pieces, size)
         builder.put(pieces.levels, cover, shares)
         builder.put(pieces.levels[:, None], quotients, -1.0)
-        builder.put(pieces.slopes, self.linear, shares[:, None])
+        pieces.subtract(self.linear)
         builder.put(pieces.slopes, rests, np.sqrt(shares)[:, None])
         cones = builder.rows(Cone.SECOND_ORDER, np.zeros((term.pieces, size, 3)))
         builder.put(cones[..., :2], self.quadratic[:, None])
@@ -140,29 +148,20 @@ class _TailMeans(Written):
     """The CVaR of one loss is its largest value on the box of tail means, which takes linear rows alone."""
 
     def __init__(self, builder: Builder, term: Term, columns: Indices, ambiguity: VarianceAmbiguity) -> None:
-        self.builder, self.ambiguity, self.tail = builder, ambiguity, term.tail
-        box, (level, slopes) = ambiguity.tail_means(term.tail), term.standardised
-        self.entries = np.flatnonzero(reached(term)[0] & (box.low < box.high))
-        self.ends = np.array([box.low, box.high])[:, self.entries]
-        worst, slopes = builder.variables(len(self.entries)), slopes[self.entries]
-        self.sides = np.array(
-            [builder.constrain(Cone.NONNEGATIVE, slopes.scaled(-end), columns) for end in self.ends]
-        )
-        builder.put(self.sides, worst)
-        total = builder.constrain(Cone.NONNEGATIVE, level.scaled(-1.0), columns)
-        builder.put(total, columns[term.column])
-        builder.put(total, worst, -1.0)
+        self.ambiguity, self.tail, loss = ambiguity, term.tail, without_tail(term)
+        corners = Breakpoints.of(ambiguity.tail_means(term.tail))
+        assert corners is not None
+        self.pieces = BreakpointPieces(builder, loss, columns, corners)
+        builder.put(self.pieces.levels, columns[term.column], loss.shares)
 
     def witness(self, x: Array) -> Array:
         return np.zeros(0)
 
     def adversary(self, x: Array, dual: Array) -> Distribution:
-        ambiguity, tail = self.ambiguity, self.tail
-        weights = np.maximum(self.builder.dual(dual, self.sides), 0)
-        inside = np.zeros(ambiguity.size)
-        inside[self.entries] = (weights * self.ends).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+        ambiguity, tail, found = self.ambiguity, self.tail, self.pieces.adversary(dual)
         if tail is None:
-            return Distribution(np.ones(1), (ambiguity.mean + ambiguity.deviation * inside)[None])
+            return found
+        inside = standard(ambiguity, found.atoms[0])
         outside = (np.clip(tail * inside, -ambiguity.drift, ambiguity.drift) - tail * inside) / (1 - tail)
         atoms = ambiguity.mean + ambiguity.deviation * np.array([outside, inside])
         return Distribution(np.array([1 - tail, tail]), atoms)
