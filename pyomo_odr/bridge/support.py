@@ -174,7 +174,7 @@ class DeclaredSupport:
 
 
 class _SupportWalker(MaximaWalker):
-    """A budget may have thousands of abs. One of a linear sum is noted at once, with that sum as its piece."""
+    """A budget may have thousands of abs, so one of a linear sum is noted with that sum as its only piece."""
 
     def __init__(self, symbols: Symbols) -> None:
         super().__init__(symbols)

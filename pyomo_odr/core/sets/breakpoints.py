@@ -32,13 +32,13 @@ class Breakpoints:
 
     @classmethod
     def of(cls, shape: Shape) -> Breakpoints | None:
-        """For a standardised shape with a finite box. None if it has a cone, or a maximum of several entries."""
+        """The shape is standardised, with a finite box. None for a cone, or a maximum of several entries."""
         size, owner = shape.size, shape.definitions[1]
         count = shape.region.width - size
         piece, column, value = entries_of(shape.pieces.matrix)
         within = np.zeros(count, np.intp)  # the entry of each maximum
         within[owner[piece]] = column
-        if (shape.region.cone >= 0).any() or len(owner) != 2 * count:
+        if (shape.region.cone >= 0).any() or (np.bincount(owner, minlength=count) != 2).any():
             return None
         if (column >= size).any() or (within[owner[piece]] != column).any():
             return None

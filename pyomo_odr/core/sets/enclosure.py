@@ -49,7 +49,7 @@ def enclosure(shape: Shape) -> tuple[Array, Array, Array]:
 
 def half_widths(low: Array, high: Array) -> Array:
     """0 where only rounding keeps the ends apart."""
-    return np.where(high - low > 1e-13 * np.abs(low + high), (high - low) / 2, 0.0)
+    return np.where(high - low > 1e-13 * (np.abs(low) + np.abs(high)), (high - low) / 2, 0.0)
 
 
 def _halfspaces(shape: Shape) -> Affine:

@@ -219,7 +219,7 @@ class TransportForm(Written):
 
 
 def _trim_tail(weights: Array, tail: float) -> None:
-    """A tail that is too heavy would dilute the value. The sample that gives it most takes the excess back."""
+    """A tail that is too heavy would dilute the value. The sample that gives most takes the excess back."""
     given = weights[:, 1:].sum(axis=1)
     excess, sample = given.sum() - tail, given.argmax()
     if 1e-9 * tail < excess < given[sample]:
