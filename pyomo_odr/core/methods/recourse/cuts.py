@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Indices, selection
+from pyomo_odr.core.affine import Affine, Indices, entries_of
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.losses.robust_rows import add_robust_rows
 from pyomo_odr.core.methods.recourse.pricing import Pieces, Pricer
 from pyomo_odr.core.outcome import Distribution
 
-_MOST_COEFFICIENTS = 60_000  # of one pass's cuts, if each atom has its own
+_MOST_COEFFICIENTS = 10_000  # of one pass's cuts
 _KEPT_MODELS = 3
 
 
 @dataclass(eq=False)
 class Model:
-    """The L-shaped model of one distribution: base + weights·θ, where each θ is at least its cuts."""
+    """The L-shaped model of one distribution. Each run of atoms has its own cuts for each part."""
 
     distribution: Distribution
-    by_part: bool
+    starts: Indices
     cuts: list[Affine] = field(default_factory=list)
 
 
@@ -50,21 +51,31 @@ class Cuts:
         return self.members[best]
 
     def start_model(self, distribution: Distribution, keep_others: bool) -> None:
-        rows = self.pricer.rows
-        columns = len(np.unique(np.r_[rows.levels.matrix.indices, rows.slopes.matrix.indices]))
-        count = len(distribution.weights)
-        by_part = (
-            count * max(columns, len(rows.row) / 100) > _MOST_COEFFICIENTS or self.stage.form.parts > count
+        rows, count = self.pricer.rows, len(distribution.weights)
+        coefficients = (
+            self._parts.max() + 1 + rows.levels.matrix.nnz + len(np.unique(rows.slopes.matrix.indices))
         )
-        self.models = [*self.models[1 - _KEPT_MODELS :] * keep_others, Model(distribution, by_part)]
+        runs = int(np.clip(_MOST_COEFFICIENTS // coefficients, 1, count))
+        model = Model(distribution, np.arange(runs) * count // runs)
+        self.models = [*self.models[1 - _KEPT_MODELS :] * keep_others, model]
         self._add_to_model(distribution)
+
+    @cached_property
+    def _is_split(self) -> bool:
+        """Whether each atom keeps its outer piece, so that the parts of the stage can have cuts of their own."""
+        return len(self.stage.pieces) == 1 or self.term.tail is not None
+
+    @cached_property
+    def _parts(self) -> Indices:
+        """Of each of the pricer's rows. The outer pieces go with the first."""
+        parts = np.unique(self.stage.form.row_part[self.stage.priced], return_inverse=True)[1]
+        return np.pad(parts * self._is_split, (len(self.pricer.outer), 0))
 
     def refine(self, point: Array) -> tuple[float, bool]:
         """Price the newest model's atoms at the point. Return their cut there, and whether a ray is new."""
         model = self.models[-1]
         known, atoms = model.distribution, self.stage.standard(model.distribution.atoms)
-        fixed = model.by_part or self.term.tail is not None
-        pieces, costs = self.pricer.at(point, atoms, known.piece_of_atom if fixed else None)
+        pieces, costs = self.pricer.at(point, atoms, known.piece_of_atom if self._is_split else None)
         broken = np.flatnonzero(costs == np.inf)[:50]
         learnt = len(broken) > 0 and self.pricer.add_rays(point, atoms[broken])
         if (costs == -np.inf).any():
@@ -77,17 +88,20 @@ class Cuts:
     def _add_to_model(self, priced: Distribution) -> None:
         model, pricer, atoms = self.models[-1], self.pricer, self.stage.standard(priced.atoms)
         pieces, rows = Pieces(priced.piece_of_atom, priced.prices), self.pricer.rows
-        if not model.by_part:
-            model.cuts.append(pricer.each_at(pieces, atoms))
-            return
-        part = np.r_[np.zeros(len(pricer.outer), np.intp), 1 + self.stage.form.row_part[self.stage.priced]]
-        levels, slopes = rows.expected(pricer.multipliers(pieces) * priced.weights[:, None], atoms)
-        groups = 1 + self.stage.form.parts
-        by_level, by_slope = (
-            selection(part, groups).scaled(levels),
-            selection(part[rows.row], groups).scaled(slopes),
-        )
-        model.cuts.append(rows.weighted(by_level.matrix.T, by_slope.matrix.T))
+        multipliers, parts = pricer.multipliers(pieces) * priced.weights[:, None], self._parts
+        runs = [
+            rows.expected(multipliers[run], atoms[run])
+            for run in np.split(np.arange(len(atoms)), model.starts[1:])
+        ]
+        count, by_group = int(parts.max()) + 1, []
+        for weights, part in zip(
+            map(np.array, zip(*runs, strict=True)), (parts, parts[rows.row]), strict=True
+        ):
+            run, row, value = entries_of(weights)
+            by_group.append(
+                sp.csr_array((value, (run * count + part[row], row)), (len(runs) * count, len(part)))
+            )
+        model.cuts.append(rows.weighted(*by_group).scaled(len(runs)))
 
     def write_feasibility(self, builder: Builder, columns: Indices) -> None:
         add_robust_rows(builder, self.pricer.ray_rows, columns, self.stage.region)
@@ -103,12 +117,9 @@ class Cuts:
             groups = builder.variables(len(model.cuts[0]))
             row = builder.rows(Cone.NONNEGATIVE, np.zeros(1))
             builder.put(row, value)
-            # Each cut carries its weight, since an atom of almost none may lie very far out.
-            count = 1 if model.by_part else len(groups)
-            sizes = 1.0 if model.by_part else count * model.distribution.weights
-            builder.put(row, groups, -1 / count)
+            builder.put(row, groups, -1 / len(model.starts))
             for cuts in model.cuts:
-                builder.put(builder.constrain(Cone.NONNEGATIVE, cuts.scaled(-sizes), columns), groups)
+                builder.put(builder.constrain(Cone.NONNEGATIVE, cuts.scaled(-1.0), columns), groups)
 
     def _write_mean(self, builder: Builder, columns: Indices) -> None:
         """The second stage at the mean. By Jensen's inequality, a convex loss is no more than that."""

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.affine import Indices, selection
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.losses.sampled import ball_of
 from pyomo_odr.core.methods.recourse.pricing import Pieces, Pricer
@@ -81,15 +79,17 @@ class Generation(Proposal):
             ]
             self.pieces = pieces[kept]
             outer = np.where(position < 0, 0, pieces.outer[position])
-            return replace(
-                found,
-                weights=found.weights[used],
-                atoms=found.atoms[used],
-                pieces=outer,
-                prices=pieces.prices[position],
-            )
+            return _merged(found.weights[used], found.atoms[used], Pieces(outer, pieces.prices[position]))
 
         return read
+
+
+def _merged(weights: Array, atoms: Array, pieces: Pieces) -> Distribution:
+    """Equal atoms become one, with the mean of their prices."""
+    _, first, position = np.unique(np.c_[pieces.outer, atoms], axis=0, return_index=True, return_inverse=True)
+    totals = np.bincount(position, weights).astype(float)
+    shares = selection(position, len(first)).scaled(weights / totals[position]).matrix.T
+    return Distribution(totals, atoms[first], pieces.outer[first], shares @ pieces.prices)
 
 
 def _sent_far(term: Term, found: Distribution) -> Distribution:

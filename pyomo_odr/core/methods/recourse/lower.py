@@ -181,8 +181,13 @@ class Lower:
         if self.balanced:
             self.bound(within)
         else:
-            for _ in self.passes(within, 6):
+            for _ in self.passes(within, 12 if self._seconds_a_pass() < 0.1 else 4):
                 pass
+
+    def _seconds_a_pass(self) -> float:
+        return sum(
+            len(last.weights) * self.cuts[index].pricer.seconds_each for index, last in self.last.items()
+        )
 
     def _elastic(self, builder: Builder, columns: Indices, index: int) -> Indices:
         """Let a term exceed its limit at a price: if it must, its distributions will come to prove that."""
