@@ -37,12 +37,8 @@ class OwnRows:
         for block in _cone_blocks(cones, constant):
             builder.rows(Cone.SECOND_ORDER, block)
         builder.add(np.arange(first, builder.height), matrix, columns)
-        return cls(
-            Affine(matrix, constant),
-            cones,
-            columns,
-            own.dual(np.arange(first, builder.height), np.arange(own.height)),
-        )
+        places = own.dual(np.arange(first, builder.height, dtype=float), np.arange(own.height))
+        return cls(Affine(matrix, constant), cones, columns, places.astype(np.intp))
 
     def extended(self, point: Array, solution: Array) -> Array:
         """The point, followed by the form's own variables in a solution of the program."""

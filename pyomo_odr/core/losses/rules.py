@@ -60,7 +60,7 @@ def features_of(
     shared = [sp.eye_array(size, format="csr")[stage.entries], rescaled(totals, 1.0, stage.deviations)]
     shared += [] if chosen is None else [sp.csr_array(chosen)]
     candidates = sp.vstack(shared, format="csr")
-    within = ones_at(rescaled(linear, follows_entries * 1.0)) @ ones_at(candidates).T
+    within = ones_at(rescaled(linear, follows_entries.astype(float))) @ ones_at(candidates).T
     row, direction, count = entries_of(within)
     whole = count == np.diff(ones_at(candidates).indptr)[direction]
     row, direction = (
