@@ -62,7 +62,7 @@ class Cuts:
 
     @cached_property
     def _is_split(self) -> bool:
-        """Whether each atom keeps its outer piece, so that the parts of the stage can have cuts of their own."""
+        """Whether each atom keeps its outer piece, so that each part of the stage can have its own cuts."""
         return len(self.stage.pieces) == 1 or self.term.tail is not None
 
     @cached_property
