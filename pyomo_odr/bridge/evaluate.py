@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyomo_odr.bridge.originals import require_current_objective
 from pyomo_odr.bridge.reading import read_term
 from pyomo_odr.components.term import TermData, implements
 from pyomo_odr.components.worst_case import WorstCase
@@ -14,6 +15,7 @@ from pyomo_odr.errors import InputError
 
 @implements("worst_case")
 def evaluate(term: TermData, options: Options | None = None) -> WorstCase:
+    require_current_objective(term)
     reading = read_term(term)
     arrays, point = reading.arrays, reading.point()
     limit = None

@@ -26,6 +26,12 @@ from pyomo_odr.core.losses.uncertain_rows import UncertainRows
 from pyomo_odr.data.labels import plain_label
 from pyomo_odr.errors import InputError
 
+NONLINEAR = (
+    "is not affine in the variables: it holds {}. Recourse variables must enter linearly, for any solver. "
+    "Write a convex cost as odr.maximum of its tangents, and a switch as a bound such as y <= M * open, or "
+    "take the variable out of recourse=."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class ReadLoss:
@@ -88,12 +94,22 @@ class LossReader:
     def _is_late(self, part: Any) -> bool:
         return id(part) in self.stage.seen or is_uncertain(part)
 
+    def _bi_affine(self, found: Monomials) -> Monomials:
+        """No other solver takes a product with a recourse variable, so that has a remedy of its own."""
+        products = (found.low > 0) & ~found.has_term()
+        if products.any():
+            late = [code for key, code in self.own.codes.items() if key in self.stage.seen]
+            found = found.without(
+                products & (np.isin(found.low, late) | np.isin(found.high, late)), NONLINEAR
+            )
+        return bi_affine(found)
+
     def _read_pieces(self) -> Monomials:
         term = self.term
         found = self.walker.expand(outer_pieces(term, self._is_late), lambda _: term._title)
         found = replace(found, value=term._sign * found.value)
         require_convex(found)
-        return bi_affine(found)
+        return self._bi_affine(found)
 
     def _read_constraints(self, constraints: list[ConstraintData]) -> _Rows:
         names = [f"Constraint '{constraint.name}'" for constraint in constraints]
@@ -102,7 +118,7 @@ class LossReader:
         )
         above, below, equal = np.isfinite(high), np.isfinite(low), low == high
         require_convex(found, above, below)
-        found = bi_affine(found)
+        found = self._bi_affine(found)
         lower, upper = np.flatnonzero(below), np.flatnonzero(above & ~equal)
         sides = _stacked([_slack(found, lower, low, 1.0), _slack(found, upper, high, -1.0)])
         source = np.r_[lower, upper]
@@ -117,7 +133,7 @@ class LossReader:
         names = [title] if len(kept) == 1 else [f"{title}: violations[{position}]" for position in kept]
         found = self.walker.expand((listed[position] for position in kept), names.__getitem__)
         require_convex(found, below=equal)
-        return _Rows(bi_affine(replace(found, value=-found.value)), equal, names)
+        return _Rows(self._bi_affine(replace(found, value=-found.value)), equal, names)
 
     def _read_maxima(self) -> list[_Rows]:
         """The rows below each late maximum, one level of nesting at a time."""
@@ -128,7 +144,7 @@ class LossReader:
             if late:
                 self.late_maxima += late
                 found = epigraph_rows(self.walker, late)
-                found = bi_affine(replace(found, value=-found.value))
+                found = self._bi_affine(replace(found, value=-found.value))
                 rows.append(_Rows(found, np.zeros(found.height, bool), [name] * found.height))
         return rows
 

@@ -45,11 +45,7 @@ def bi_affine(found: Monomials) -> Monomials:
         found.has_term(),
         "uses another term, in {}. Bound that term by a variable in a constraint, and use the variable.",
     )
-    found = found.without(
-        found.low > 0,
-        f"is not affine in the variables: it holds {{}}. {OTHER_SOLVER} Recourse variables "
-        "must enter linearly for any solver.",
-    )
+    found = found.without(found.low > 0, f"is not affine in the variables: it holds {{}}. {OTHER_SOLVER}")
     return found.without(
         found.high < 0,
         "is not affine in xi: it holds {}. Make the product an entry of the set, or use affine pieces.",

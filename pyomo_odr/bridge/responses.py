@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.var import VarData
 
@@ -16,7 +17,9 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.evaluate import best_rule
 from pyomo_odr.bridge.losses import LossReader, ReadLoss
 from pyomo_odr.bridge.maxima import MaximaWalker, is_uncertain
+from pyomo_odr.bridge.originals import require_current_objective
 from pyomo_odr.bridge.sets import read_set
+from pyomo_odr.bridge.snapshot import numbers_of, same_numbers
 from pyomo_odr.bridge.stages import Stage, owner_of, stages_around
 from pyomo_odr.bridge.symbols import Refusal, Symbols
 from pyomo_odr.bridge.trees import holds
@@ -32,14 +35,23 @@ from pyomo_odr.data.samples import read_outcomes
 from pyomo_odr.errors import InputError
 
 QUIET_SECONDS = 2  # a simulation that ends sooner shows no progress bar
+WIDEN = "A rule is only safe on the set's support: widen that, and solve again."
 NO_POINT = np.zeros(0)  # the first stage was read as numbers
 
 
 @implements("respond")
 def respond(term: TermData, outcome: Any) -> float:
     loss = _read_at_current_values(term)
+    if isinstance(outcome, ComponentMap):
+        raise InputError(
+            f"{term._title}: respond(): outcome is a ComponentMap. Give a dict by the labels of "
+            f"{loss.ambiguity._title}, or a list in their order."
+        )
     outcome = Reader(f"{term._title}: respond()", "outcome", Labels(loss.ambiguity.xi)).vector(outcome)
-    cost, values = response(loss, NO_POINT, outcome, _rule(term, loss))
+    rule = _rule(term, loss)
+    cost, values = response(loss, NO_POINT, outcome, rule)
+    if cost == math.inf and rule is not None:
+        raise InputError(f"{term._title}: the decision rule breaks a constraint at this outcome. {WIDEN}")
     if cost == math.inf:
         raise InputError(
             f"{term._title}: no recourse meets the second stage's constraints at this outcome. Keep the "
@@ -60,10 +72,17 @@ def simulate(term: TermData, table: Any) -> Array:
         costs, _ = loss.arrays.responses(NO_POINT, outcomes, on_progress=advance, rule=rule)
     _require_bounded(term, costs)
     if len(broken := np.flatnonzero(costs == math.inf)):
+        fault, remedy = (
+            (
+                "no recourse meets the second stage's constraints",
+                "A slack with a penalty would price such outcomes.",
+            )
+            if rule is None
+            else ("the decision rule breaks a constraint", WIDEN)
+        )
         warnings.warn(
-            f"{term._title}: no recourse meets the second stage's constraints in {len(broken)} of "
-            f"{len(costs)} rows, first at position {broken[0]}. Their result is {term._sign * math.inf}. A "
-            "slack with a penalty would price such outcomes.",
+            f"{term._title}: {fault} in {len(broken)} of {len(costs)} rows, first at position {broken[0]}. "
+            f"Their result is {term._sign * math.inf}. {remedy}",
             stacklevel=3,
         )
     return term._sign * costs + 0.0
@@ -100,7 +119,10 @@ def response(
 
 def remember_rule(term: TermData, loss: ReadLoss, point: Array, rule: Any) -> None:
     """Keep a decision rule on its term, with what it was chosen for."""
-    term._rule = None if rule is None else {"rule": rule, "summary": _summary(loss, point)}
+    if rule is None:
+        term._rule = None
+    else:
+        term._rule = {"rule": rule, "summary": _summary(loss, point), "risk": _risk(term, loss)}
 
 
 def _rule(term: TermData, loss: ReadLoss) -> Any:
@@ -108,7 +130,8 @@ def _rule(term: TermData, loss: ReadLoss) -> Any:
     if loss.arrays.stage.sees is None:
         return None
     now, then = _summary(loss, NO_POINT), (term._rule or {}).get("summary", ())
-    if len(now) != len(then) or not np.allclose(now, then, rtol=1e-9, atol=1e-12 * abs(now).max()):
+    same = len(now) == len(then) and np.allclose(now, then, rtol=1e-9, atol=1e-12 * abs(now).max())
+    if not same or not same_numbers(_risk(term, loss), (term._rule or {}).get("risk", [])):
         remember_rule(term, loss, NO_POINT, best_rule(term))
     assert term._rule is not None
     return term._rule["rule"]
@@ -119,7 +142,15 @@ def _summary(loss: ReadLoss, point: Array) -> Array:
     arrays, stage, rng = loss.arrays, loss.arrays.stage, np.random.default_rng(0)
     outcome, decision = rng.uniform(1, 2, (1, arrays.pieces.size)), rng.uniform(1, 2, len(arrays.cost))
     bounds = np.nan_to_num(np.r_[stage.lower, stage.upper], posinf=0.0, neginf=0.0)
-    return np.r_[stage.needs.values(point, outcome)[0], stage.matrix @ decision, bounds, arrays.cost]
+    # A cost that all outcomes and pieces share does not bear on the rule.
+    pieces = arrays.pieces.values(point, outcome)[0] - arrays.pieces.values(point, 0 * outcome)[0, 0]
+    costs = np.r_[arrays.cost + arrays.cost_slopes @ outcome[0], arrays.multiples, pieces]
+    return np.r_[stage.needs.values(point, outcome)[0], stage.matrix @ decision, bounds, costs]
+
+
+def _risk(term: TermData, loss: ReadLoss) -> list[Array]:
+    """The numbers of its set, and the level of a CVaR."""
+    return numbers_of([read_set(loss.ambiguity), term._tail()])
 
 
 def _require_bounded(term: TermData, costs: Array) -> None:
@@ -143,6 +174,7 @@ def _progress(name: str, total: int) -> Iterator[Callable[[int], object] | None]
 
 def _read_at_current_values(term: TermData) -> ReadLoss:
     with PauseGC():
+        require_current_objective(term)
         if isinstance(term, RobustConstraintData) and (owner := owner_of(term)) is not None:
             raise InputError(
                 f"{term._title} is part of the second stage of {owner._title}, whose recourse meets it "

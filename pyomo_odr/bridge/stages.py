@@ -14,7 +14,7 @@ from pyomo.core.base.var import VarData
 from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.trees import find, parts
 from pyomo_odr.components.base import DeclaredData
-from pyomo_odr.components.recourse import Seen, recourse_variables
+from pyomo_odr.components.recourse import Seen, recourse_variables, require_own
 from pyomo_odr.components.rewritten import Rewritten
 from pyomo_odr.components.robust import RobustConstraintData
 from pyomo_odr.components.term import TermData
@@ -42,7 +42,9 @@ class Stages:
 
     def _add(self, term: TermData) -> None:
         stage = self.of[term] = Stage()
-        for variable, seen in recourse_variables(term._recourse):
+        declared = list(recourse_variables(term._recourse))
+        require_own(term._title, (variable for variable, _ in declared), term.model())
+        for variable, seen in declared:
             owner = self._owners.setdefault(id(variable), term)
             if owner is not term:
                 raise InputError(

@@ -11,6 +11,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
 
+from pyomo_odr.bridge.originals import require_current
 from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.guard import Guard, refuse_disjunct
@@ -49,6 +50,7 @@ def survey(model: Any, with_sos: bool = False) -> Survey:
     members: dict[type, dict[int, Any]] = {Objective: {}, Constraint: {}}  # by id: a Reference repeats them
     blocks, seen = [model], {model}
     for block in blocks:  # which grows as we go
+        require_current(block, model)
         if isinstance(block, DeclaredData):
             refuse_disjunct(block)
         if rewritten(block) is not None:

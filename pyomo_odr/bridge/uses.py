@@ -18,6 +18,7 @@ from pyomo.gdp import Disjunct
 
 from pyomo_odr.bridge.cones import STRAY_XI
 from pyomo_odr.bridge.extract import WRONG_SIDE
+from pyomo_odr.bridge.originals import require_current
 from pyomo_odr.bridge.stages import Stages
 from pyomo_odr.bridge.symbols import Symbols
 from pyomo_odr.bridge.trees import as_maximum, find, holds, is_extreme, parts, shown, summands
@@ -76,6 +77,7 @@ def first_stage(model: BlockData, with_forms: bool = False) -> FirstStage:
     declared: list[DeclaredData] = []
     rows: dict[int, Any] = {}
     for block in model.block_data_objects(active=True, descend_into=(Block, Disjunct)):
+        require_current(block, model)
         if isinstance(block, DeclaredData):
             refuse_disjunct(block)
             declared.append(block)

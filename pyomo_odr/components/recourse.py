@@ -34,6 +34,17 @@ def recourse_variables(recourse: Recourse) -> Iterator[tuple[VarData, Seen]]:
             yield from ((variable, seen) for variable in variables)
 
 
+def require_own(title: str, variables: Iterable[VarData], model: BlockData) -> None:
+    """Another model's variable would leave its namesake in the first stage."""
+    for component in {id(each.parent_component()): each.parent_component() for each in variables}.values():
+        if component is None or component.model() is not model:
+            name = "a deleted variable" if component is None else f"'{component.name}'"
+            raise InputError(
+                f"{title}: recourse holds {name}, which is not part of this model. Give the model's own: a "
+                "clone or an instance has variables of its own."
+            )
+
+
 def _variables_in(block: BlockData) -> Iterator[VarData]:
     """Those declared in it. A Reference may point to the first stage, and a set's xi is no decision."""
     for component in block.component_objects((Var, Block), descend_into=False):
@@ -54,7 +65,7 @@ def _owners(title: str, given: Any) -> Iterator[Any]:
                 f"{title}: recourse holds '{given.name}', which is no decision. Give your own Vars."
             )
         yield given
-    elif _is_collection(given) and not isinstance(given, Mapping):
+    elif is_collection(given) and not isinstance(given, Mapping):
         for member in given:
             yield from _owners(title, member)
     else:
@@ -67,10 +78,14 @@ def _owners(title: str, given: Any) -> Iterator[Any]:
 def _seen(given: Any) -> Seen:
     if given is None:
         return None
-    return tuple(given) if _is_collection(given) else (given,)
+    seen: list[Any] = []
+    for item in given if is_collection(given) else (given,):
+        seen += item if is_collection(item) and not isinstance(item, tuple) else (item,)  # a tuple is a label
+    return tuple(seen)
 
 
-def _is_collection(given: Any) -> bool:
+def is_collection(given: Any) -> bool:
+    """Whether it is a slice, a list or the like, and no component."""
     if isinstance(given, IndexedComponent_slice):
         return True
     return isinstance(given, Iterable) and not isinstance(given, str) and not hasattr(given, "ctype")

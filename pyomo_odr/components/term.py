@@ -154,7 +154,8 @@ def is_numeric(candidate: Any) -> bool:
     """Whether it is one number, variable, Param or numeric expression."""
     if isinstance(candidate, Real):
         return not isinstance(candidate, bool)
-    return hasattr(candidate, "is_numeric_type") and candidate.is_numeric_type()
+    # A slice answers any question with a list.
+    return hasattr(candidate, "is_numeric_type") and candidate.is_numeric_type() is True
 
 
 def describe(candidate: Any) -> str:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, ValuesView
 from numbers import Real
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.transformation import ReverseTransformationToken, Transformation, TransformationFactory
 
 from pyomo_odr.components.base import DeclaredData
@@ -46,7 +48,7 @@ class FromNominal(Transformation):
             return None
         ambiguity = _checked_set(model, options["moments"])
         pairs = match(options["uncertain"], ambiguity)
-        recourse = _with_entries(options.get("recourse"), {id(param): entry for param, entry in pairs})
+        recourse = _with_entries(options.get("recourse"), pairs)
         rewrite = Rewrite(model, pairs, recourse, options.get("probability"), options.get("cvar_level"))
         with PauseGC():
             rewrite.apply()
@@ -57,10 +59,18 @@ class FromNominal(Transformation):
     def _create_using(self, model: BlockData, **options: Any) -> BlockData:
         _check(model, options)
         # Pyomo copies the options with the model, which an iterator or a token would not survive.
-        options = {key: list(each) if isinstance(each, Iterator) else each for key, each in options.items()}
+        options = {key: _copyable(each) for key, each in options.items()}
         if options.get("reverse"):
             options["reverse"] = True
         return super()._create_using(model, **options)
+
+
+def _copyable(given: Any) -> Any:
+    if isinstance(given, ComponentMap):
+        return ComponentMap((key, _copyable(seen)) for key, seen in given.items())
+    if isinstance(given, list | Iterator | ValuesView | IndexedComponent_slice):
+        return [_copyable(member) for member in given]
+    return given
 
 
 def _check(model: Any, options: dict[str, Any]) -> None:
@@ -100,15 +110,23 @@ def _checked_set(model: BlockData, given: Any) -> Any:
     return given
 
 
-def _with_entries(recourse: Any, entry_of: dict[int, Any]) -> Any:
+def _with_entries(recourse: Any, pairs: list[tuple[Any, Any]]) -> Any:
     """The argument `recourse`, with entries of xi where it lets a variable see uncertain Params."""
     declared = declared_recourse(NAME, recourse)
     if not isinstance(recourse, Mapping):
         return [owner for owner, _ in declared]
 
+    entry_of = {id(param): entry for param, entry in pairs}
+    names = {param.parent_component().local_name for param, _ in pairs}
+
+    def is_certain(item: Any) -> bool:
+        """A known entry of a partly uncertain Param, which every stage sees."""
+        return isinstance(item, ParamData) and item.parent_component().local_name in names
+
     def entries(item: Any) -> list[Any]:
         whole = hasattr(item, "ctype") and item.is_indexed()
-        return [entry_of.get(id(member), member) for member in (item.values() if whole else [item])]
+        found = (entry_of.get(id(member), member) for member in (item.values() if whole else [item]))
+        return list(itertools.filterfalse(is_certain, found))
 
     return ComponentMap(
         (owner, None if seen is None else list(itertools.chain.from_iterable(map(entries, seen))))

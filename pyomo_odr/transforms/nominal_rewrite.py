@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from pyomo.core.base import Any as AnyIndex
@@ -14,6 +14,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpres
 from pyomo.gdp import Disjunct
 
 from pyomo_odr.bridge.reading import read_term
+from pyomo_odr.bridge.snapshot import note_of, noted
 from pyomo_odr.bridge.survey import REMEDIES, is_active
 from pyomo_odr.bridge.trees import find, holds, parts, summands, weighted_sum
 from pyomo_odr.components.base import DeclaredData
@@ -21,7 +22,7 @@ from pyomo_odr.components.chance import ChanceConstraint
 from pyomo_odr.components.cvar import WorstCaseCVaR
 from pyomo_odr.components.expectation import WorstCaseExpectation
 from pyomo_odr.components.guard import SolveWith_odr_admm
-from pyomo_odr.components.recourse import declared_recourse, recourse_variables
+from pyomo_odr.components.recourse import declared_recourse, recourse_variables, require_own
 from pyomo_odr.components.relations import is_equality
 from pyomo_odr.components.rewritten import rewritten
 from pyomo_odr.components.robust import RobustConstraint
@@ -41,7 +42,9 @@ class Rewrite:
         self.probability, self.level = probability, level
         self.params = {id(param) for param, _ in pairs}
         self.entries = set(map(id, pairs[0][1].parent_component().values()))  # of the set's xi
-        self.late = {id(variable) for variable, _ in recourse_variables(declared_recourse(NAME, recourse))}
+        variables = [variable for variable, _ in recourse_variables(declared_recourse(NAME, recourse))]
+        require_own(NAME, variables, model.model())
+        self.late = set(map(id, variables))
         self.second_stage: dict[str, Any] = {}  # each of these by the name of its original
         self.first_stage: dict[str, Any] = {}
         self.certain: dict[str, Any] = {}
@@ -53,7 +56,7 @@ class Rewrite:
         variables = self._variables(constraints, objective)
         model.dro = self.block = block = Block(concrete=True)
         block.became = {}
-        block._deactivated, block._bounds = [], []
+        block._deactivated, block._bounds, block._originals = [], [], []
         try:
             block.expressions = Expression(AnyIndex)
             self.substitute = Substitution(self.pairs, block.expressions)
@@ -64,6 +67,7 @@ class Rewrite:
             self._declare_rows()
             self._rewrite_objective(objective)
             self._require_use()
+            self._note_the_rest()
             if self.late:
                 read_term(block.objective)  # which refuses a second stage that no solver could take
         except BaseException:
@@ -137,12 +141,13 @@ class Rewrite:
 
     def _rewrite_bounds(self, variable: Any) -> None:
         lower, upper = variable._lb, variable._ub
-        self.block._bounds.append((variable, lower, upper))
         if holds(lower, self._is_random):
+            self.block._bounds.append((variable, "lower", lower))
             variable.setlb(None)
             row = InequalityExpression((self.substitute(lower), variable), False)
             self._place(f"{variable.name}.lb", row, id(variable) in self.late)
         if holds(upper, self._is_random):
+            self.block._bounds.append((variable, "upper", upper))
             variable.setub(None)
             row = InequalityExpression((variable, self.substitute(upper)), False)
             self._place(f"{variable.name}.ub", row, id(variable) in self.late)
@@ -192,6 +197,7 @@ class Rewrite:
                 "probability=1 to hold it for every outcome."
             )
         if always:
+            block._originals += note_of([probability])
             block.robust = component = RobustConstraint(list(rows), rule=lambda _, name: rows[name])
         else:
             block.chance = component = ChanceConstraint(
@@ -220,6 +226,7 @@ class Rewrite:
         if objective is not None:
             block.total = Objective(expr=total + outside, sense=objective.sense)
             block.became[objective.name] = f"the {block.objective._title}, in the Objective 'dro.total'"
+            block._originals += noted(objective, "sense")
             self._deactivate(objective)
 
     def _split(self, expression: Any, minimised: bool) -> tuple[Any, Any]:
@@ -236,7 +243,24 @@ class Rewrite:
             return expression, 0
         if curved:  # as the maximum of one piece, a convex first-stage cost is read into a column of its own
             plain.append((1, (MaxExpression if minimised else MinExpression)([weighted_sum(curved)])))
-        return weighted_sum(plain), weighted_sum(terms)
+        inside, outside = weighted_sum(plain), weighted_sum(terms)
+        kept = {id(part) for each in (inside, outside) for part in parts(each)}
+        self._note_expressions(part for part in parts(expression) if id(part) not in kept)
+        return inside, outside
+
+    def _note_the_rest(self) -> None:
+        """What `require_current` needs to notice a later edit."""
+        block = self.block
+        self._note_expressions(self.substitute.copied)
+        rows = block.component_data_objects((Constraint, Objective))
+        block._copies = [item for row in rows for item in noted(row, "expr")]
+        block._uncertain_params = [param for param, _ in self.pairs]
+
+    def _note_expressions(self, replaced: Iterable[Any]) -> None:
+        """A later edit of these would not reach the copies. A term's `.expr` is not the user's to edit."""
+        for part in replaced:
+            if part.is_named_expression_type() and not isinstance(_block_of(part), DeclaredData):
+                self.block._originals += noted(part, "expr")
 
     def _require_use(self) -> None:
         used = {param.parent_component().name for param, _ in self.pairs if id(param) in self.substitute.used}
@@ -252,7 +276,8 @@ class Rewrite:
             logger.warning(complaint)
 
     def _deactivate(self, original: Any) -> None:
-        self.block._deactivated.append(original)
+        self.block._deactivated.append((original.name, original))
+        self.block._originals += noted(original, "expr")
         original.deactivate()
 
 
@@ -262,12 +287,16 @@ def undo(model: BlockData) -> None:
     for inner in list(block.block_data_objects(descend_into=Block)):
         if (form := rewritten(inner)) is not None:
             form.deactivate()  # which gives back what it stood for: the set, and the second stage
-    for original in block._deactivated:
-        original.activate()
-    for variable, lower, upper in block._bounds:
-        variable.setlb(lower)
-        variable.setub(upper)
+    for _, original in block._deactivated:
+        if original.parent_component() is not None:  # unless it was deleted since
+            original.activate()
+    for variable, side, bound in block._bounds:
+        setattr(variable, side, bound)
     model.del_component(block)
+
+
+def _block_of(named: Any) -> BlockData | None:
+    return named.parent_block() if named.is_component_type() else None
 
 
 def _own(model: BlockData, ctype: type) -> list[Any]:

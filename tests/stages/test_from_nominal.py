@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.common.collections import ComponentMap
 from pyomo.gdp import Disjunction
+from pyomo.util.check_units import assert_units_consistent
 
 import pyomo_odr as odr
 from tests.support.portfolio import assert_encloses, snapshot, solved
@@ -246,3 +247,91 @@ def test_bad_input_leaves_the_model_as_it_was(change, options, message):
     if change:
         change(m)
     assert_refused(m, message, lambda m: apply_line(m, **options(m)))
+
+
+def weeks():
+    """Only the demands of week 2 are to be uncertain. Each costs its mean and two deviations."""
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(["a", "b"], [1, 2], default=100, mutable=True)
+    m.x = pyo.Var(m.demand.index_set())
+    m.y = pyo.Var(m.demand.index_set(), within=pyo.NonNegativeReals)
+    m.meet = pyo.Constraint(m.demand.index_set(), rule=lambda m, *i: m.x[i] + m.y[i] >= m.demand[i])
+    m.cost = pyo.Objective(expr=sum(m.x[i] + 5 * m.y[i] for i in m.x))
+    m.outlook = odr.MomentSet(mean={"b": 50, "a": 100}, variance=[0, 400])
+    return m
+
+
+@pytest.mark.parametrize(
+    "uncertain, steady",
+    [
+        (lambda m: pyo.Reference(m.demand[:, 2]), "b"),
+        (lambda m: m.demand[:, 2], "a"),
+        (lambda m: [m.demand["b", 2], m.demand["a", 2]], "b"),
+        (lambda m: [m.demand[:, 2]], "a"),
+    ],
+)
+def test_a_part_of_a_param(uncertain, steady, caplog):
+    m = weeks()
+    m = FROM_NOMINAL.create_using(m, uncertain=uncertain(m), moments=m.outlook, recourse=m.y[:, 2])
+    assert_encloses(solved(m), 200 + 50 + 140)
+    assert m.x[steady, 2].value == pytest.approx(50, abs=0.1)
+    assert ("'demand[a,2]' is taken for 'b'" in caplog.text) == (steady == "a")
+
+
+def test_columns_that_are_named_after_params_in_another_order(caplog):
+    m = line()
+    m.spare = pyo.Param(initialize=0, mutable=True)
+    m.need.set_value(m.demand - m.spare - m.x)
+    m.both = odr.MomentSet(mean={"spare": 0, "demand": 100}, variance=[1, 400])
+    FROM_NOMINAL.create_using(m, uncertain=[m.spare, m.demand], moments=m.both, recourse=m.y)
+    assert not caplog.text
+    FROM_NOMINAL.create_using(m, uncertain=[m.demand, m.spare], moments=m.both, recourse=m.y)
+    assert "'demand' is taken for 'spare'" in caplog.text
+
+
+def test_components_of_another_model_are_refused():
+    m, other = line(), line()
+    assert_refused(m, "'y', which is not part", lambda m: apply_line(m, recourse=other.y, probability=0.9))
+    assert_refused(m, "'demand' is not part", lambda m: apply_line(m, uncertain=other.demand, recourse=m.y))
+    m.bill = odr.WorstCaseExpectation(cost=m.outlook.xi[0] * m.y, recourse=other.y)
+    assert_refused(m, "'bill': recourse holds 'y', which is not part")
+
+
+def weighed(mean_units):
+    units = pyo.units
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(initialize=100, units=units.kg)
+    m.x, m.y = pyo.Var(units=units.kg), pyo.Var(within=pyo.NonNegativeReals, units=units.kg)
+    m.meet = pyo.Constraint(expr=m.x + m.y >= m.demand)
+    m.cost = pyo.Objective(expr=m.x + 5 * m.y)
+    if mean_units is None:
+        m.outlook = odr.MomentSet(mean=[100], variance=[400])
+    else:
+        m.forecast = pyo.Param([0], initialize=0.1, units=getattr(units, mean_units))
+        m.outlook = odr.MomentSet(mean=m.forecast, variance=[0.02**2])
+    return m
+
+
+def test_xi_takes_the_units_of_its_param():
+    pytest.importorskip("pint")
+    for mean_units in None, "tonne":
+        m = weighed(mean_units)
+        apply_line(m, recourse=m.y)
+        assert_units_consistent(m)
+        assert_encloses(solved(m), 140)
+    assert_refused(weighed("second"), "'demand' is in kg.*is in s", lambda m: apply_line(m, recourse=m.y))
+
+
+@pytest.mark.parametrize("row", [lambda m: m.x * m.y, lambda m: m.y**2])
+def test_a_product_with_a_recourse_variable_suggests_no_other_solver(row):
+    m = line()
+    m.meet.set_value(row(m) >= m.demand)
+    assert_refused(
+        m, r"meet.*y'\. Recourse variables must enter linearly", lambda m: apply_line(m, recourse=m.y)
+    )
+
+
+def test_a_maximum_of_a_slice():
+    m = weeks()
+    m.demand["b", 2] = 130
+    assert pyo.value(2 * odr.maximum(m.demand[:, 2])) == 260
