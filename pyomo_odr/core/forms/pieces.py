@@ -26,6 +26,17 @@ def pieces_at(term: Term, point: Array, multipliers: Array) -> tuple[Array, Arra
     return levels, term.slopes_at(point) - support.matrix.T @ multipliers.T
 
 
+def activate_violated(term: Term, active: Mask, weights: Array, displacements: Array) -> bool:
+    """Mark the support rows that a worst case breaks, given its t and LP. Return whether any is new."""
+    support, tolerance = term.moments.support, 1e-9 * term.shares[:, None]
+    allowance = np.outer(weights, support.slack)
+    excess = (support.matrix @ displacements).T - allowance
+    violated = ((excess > tolerance) & ~active).any(1, keepdims=True)
+    # Rows that are nearly tight join too: each round costs a solve.
+    active |= (excess > tolerance - 0.3 * allowance) & violated
+    return bool(violated.any())
+
+
 def dualised(term: Term, active: Mask) -> tuple[Affine, Affine]:
     """The maps to a and to the stacked zₖ from (v, the multipliers that `active` marks)."""
     support, size = term.moments.support, term.moments.size

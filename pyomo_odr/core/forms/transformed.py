@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.packing import packed_size
 from pyomo_odr.backends.program import Array, Cones, ProgramSize
-from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.affine import Indices, Mask
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.forms.lower import LowerForm, add_lower_form
 from pyomo_odr.core.forms.moment_cones import Layout
@@ -20,6 +20,7 @@ from pyomo_odr.core.problem import Form, Problem, Term
 from pyomo_odr.core.subspaces import leading_basis
 
 WrittenForm = LowerForm | UpperForm
+_LARGE = 1e5
 _LAYOUTS: dict[Form | None, Layout] = {Form.FULL: Layout.PER_PIECE, Form.COMPACT: Layout.STACKED}
 
 
@@ -55,8 +56,17 @@ def is_upper(term: Term) -> bool:
     return term.form is not None and term.form.overstates and not term.moments.certain
 
 
-def add_form(builder: Builder, term: Term, columns: Indices) -> WrittenForm:
-    """Write a term whose basis is complete. An untransformed one gets the cheapest exact form."""
+def is_large(term: Term) -> bool:
+    """Whether a copy of its dense factor L for each piece would make a program slow."""
+    factor = term.moments.covariance.factor
+    return isinstance(factor, np.ndarray) and factor.size * term.pieces > _LARGE
+
+
+def add_form(builder: Builder, term: Term, columns: Indices, active: Mask | None = None) -> WrittenForm:
+    """Write a term whose basis is complete. An untransformed one gets the cheapest exact form.
+
+    A reduced lower form has multipliers for its `active` support rows alone.
+    """
     covariance = term.moments.covariance
     if term.moments.certain:
         return add_lower_form(builder, term, columns, np.zeros((covariance.size, 0)))
@@ -64,8 +74,8 @@ def add_form(builder: Builder, term: Term, columns: Indices) -> WrittenForm:
         return add_lower_form(builder, term, columns, covariance.factor, layout=_LAYOUTS.get(term.form))
     assert term.basis is not None
     if is_upper(term):
-        return add_upper_form(builder, term, columns, term.basis)
-    return add_lower_form(builder, term, columns, covariance.colour(term.basis))
+        return add_upper_form(builder, term, columns, term.basis, covariance.factor)
+    return add_lower_form(builder, term, columns, covariance.colour(term.basis), active)
 
 
 def read_form(term: Term, written: WrittenForm, x: Array) -> TermOutcome:
@@ -98,7 +108,7 @@ def _least_quadratic(coupling: Array, u: Array) -> Array:
 def program_size(problem: Problem, terms: Sequence[Term], split: bool = False) -> ProgramSize:
     """The size of the problem with these terms written out, found without building anything.
 
-    With `split`, each reduced form also carries its whole whitened slopes, as ADMM's subproblems do.
+    With `split`, each reduced form also carries its whitened slopes, as ADMM's subproblems do.
     """
     rows = (problem.equalities, problem.inequalities, *problem.second_order, *problem.psd)
     lines = problem.size + sum(map(len, rows))
@@ -116,7 +126,9 @@ def program_size(problem: Problem, terms: Sequence[Term], split: bool = False) -
         nonzeros += term.slopes.matrix.nnz + pieces * (support.matrix.nnz + 2 * len(support))
         if is_reduced(term.form):
             nonzeros += pieces * covariance.width * dimension
-        if split or is_upper(term) or not is_reduced(term.form):
+        if split and is_large(term) and is_reduced(term.form):
+            nonzeros += pieces * covariance.size * (dimension + 20)
+        elif split or is_upper(term) or not is_reduced(term.form):
             factor = covariance.factor
             counts = np.diff(factor.indptr) if isinstance(factor, sp.csr_array) else (factor != 0).sum(1)
             lines += pieces * covariance.width

@@ -14,7 +14,7 @@ from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.forms.feasible_set import add_feasible_set
 from pyomo_odr.core.forms.lower import add_smallest_lower_form, factor_along
 from pyomo_odr.core.forms.moment_cones import Layout
-from pyomo_odr.core.forms.pieces import pieces_at
+from pyomo_odr.core.forms.pieces import activate_violated, pieces_at
 from pyomo_odr.core.methods.evidence import Solved
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.runtime.run import Run
@@ -101,22 +101,12 @@ class Relaxation:
             else:
                 shifts = basis @ reduced
             adversaries.append(Adversary(weights, shifts))
-            complete &= not self._add_violated_rows(index, weights, displacements)
+            complete &= not activate_violated(term, self.active[index], weights, displacements)
         found = None if solution.x is None else point
         relaxes = (complete and not proximals) or found is None
         return Solved(
             solution.status, found, multipliers, tuple(adversaries), model.duals(solution.dual), relaxes
         )
-
-    def _add_violated_rows(self, index: int, weights: Array, displacements: Array) -> bool:
-        support, active = self.problem.terms[index].moments.support, self.active[index]
-        tolerance = 1e-9 * self.problem.terms[index].shares[:, None]
-        allowance = np.outer(weights, support.slack)
-        excess = (support.matrix @ displacements).T - allowance
-        violated = ((excess > tolerance) & ~active).any(1, keepdims=True)
-        # Rows that are nearly tight join too: each round costs a solve.
-        active |= (excess > tolerance - 0.3 * allowance) & violated
-        return bool(violated.any())
 
 
 def exact_size(problem: Problem) -> ProgramSize:

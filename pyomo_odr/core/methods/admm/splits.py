@@ -11,13 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.affine import Indices, Mask
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.directions import extended, with_principal
 from pyomo_odr.core.forms.lower import add_lower_form
-from pyomo_odr.core.forms.pieces import Pieces
+from pyomo_odr.core.forms.pieces import Pieces, activate_violated, pieces_at
 from pyomo_odr.core.forms.transformed import default_dimension
 from pyomo_odr.core.forms.upper import add_upper_form
+from pyomo_odr.core.methods.admm.penalty import Penalty
 from pyomo_odr.core.problem import Term
 from pyomo_odr.core.subspaces import leading_basis
 
@@ -29,9 +30,10 @@ class Split(abc.ABC):
 
     pieces: Pieces
 
-    def __init__(self, term: Term, rho: float, adapts: bool) -> None:
+    def __init__(self, term: Term, rho: float, adapts: bool, slopes: Array, active: Mask) -> None:
+        """`slopes` is the first Z. Support rows that are not `active` join once an iterate breaks them."""
         assert term.basis is not None
-        self.term, self.rho, self.adapts = term, rho, adapts
+        self.term, self.rho, self.adapts, self.slopes, self.active = term, rho, adapts, slopes, active
         self.dimension = term.basis.shape[1]
         self.frame = term.basis  # B
         self.multipliers = np.zeros((len(self.frame), term.pieces))  # β
@@ -51,12 +53,17 @@ class Split(abc.ABC):
         """Add the term's share of the augmented Lagrangian."""
 
     @abc.abstractmethod
-    def _read(self, x: Array, dual: Array) -> tuple[Array, Array]:
-        """The target and the coordinates at the subproblem's solution."""
+    def _read(self, x: Array, dual: Array, whitened: Array) -> tuple[Array, Array, Array]:
+        """The target, the coordinates and the worst case's P, at a solution whose LᵀZ is `whitened`."""
 
-    def update(self, x: Array, dual: Array) -> float:
+    def update(self, x: Array, dual: Array, point: Array) -> float:
         """Take the Procrustes and multiplier steps. Return the larger relative residual."""
-        self.target, coordinates = self._read(x, dual)
+        covariance = self.term.moments.covariance
+        self.slopes = pieces_at(self.term, point, self.pieces.multipliers(x))[1]
+        self.target, coordinates, shifts = self._read(x, dual, covariance.project(self.slopes))
+        if not self.active.all():
+            self.active = self.active.copy()  # `pieces` still reads this solution by the old one
+            activate_violated(self.term, self.active, self.pieces.weights(dual), covariance.colour(shifts))
         before = self.frame
         self.frame = procrustes((self.multipliers + self.rho * self.target) @ coordinates.T, before)
         residual = self.target - self.frame @ coordinates
@@ -76,19 +83,25 @@ class UpperSplit(Split):
     """ũₖ = B·uₖ, where ũₖ = q − Lᵀzₖ."""
 
     def write(self, builder: Builder, columns: Indices) -> None:
-        form = add_upper_form(builder, self.term, columns, self.basis)
-        extra = builder.variables(self.term.pieces, self.frame.shape[1] - self.dimension)
+        penalty = Penalty(self.term, self.active, self.frame, self.slopes, self.multipliers / self.rho)
+        frame = penalty.inside(self.frame)
+        form = add_upper_form(
+            builder, self.term, columns, frame[:, : self.dimension], penalty.factor, self.active
+        )
+        extra = builder.variables(self.term.pieces, frame.shape[1] - self.dimension)
         for rows, own in zip(form.link_rows, extra, strict=True):
-            builder.add(rows, -self.frame[:, self.dimension :], own)
+            builder.add(rows, -frame[:, self.dimension :], own)
         self.pieces, self._coordinates = form.pieces, np.hstack([form.u, extra])
-        self._residual = builder.variables(*form.link_rows.shape)
-        builder.put(form.link_rows, self._residual, -1.0)
-        builder.add_cost(self._residual, self.multipliers.T)
-        builder.add_hessian(self.rho * sp.eye_array(self._residual.size), self._residual)
+        self._penalty, self._q = penalty, form.q
+        residual = builder.variables(*form.link_rows.shape)
+        builder.put(form.link_rows, residual, -1.0)
+        builder.add_cost(residual, penalty.inside(self.multipliers).T)
+        builder.add_hessian(self.rho * sp.eye_array(residual.size), residual)
+        penalty.add_outside(self.pieces.slopes, self.rho)
 
-    def _read(self, x: Array, dual: Array) -> tuple[Array, Array]:
-        coordinates = x[self._coordinates].T
-        return x[self._residual].T + self.frame @ coordinates, coordinates
+    def _read(self, x: Array, dual: Array, whitened: Array) -> tuple[Array, Array, Array]:
+        target, coordinates = self._penalty.whitened(x[self._q])[:, None] - whitened, x[self._coordinates].T
+        return target, coordinates, -self.multipliers - self.rho * (target - self.frame @ coordinates)
 
     @property
     def fitted(self) -> Array:
@@ -106,8 +119,8 @@ class UpperSplit(Split):
 class RevisitedSplit(UpperSplit):
     """ũₖ = B₁·u′ₖ + B₂·u″ₖ, where u″ is free. B₂ fills B up to K columns, and B₁ is the term's basis."""
 
-    def __init__(self, term: Term, rho: float, adapts: bool) -> None:
-        super().__init__(term, rho, adapts)
+    def __init__(self, term: Term, rho: float, adapts: bool, slopes: Array, active: Mask) -> None:
+        super().__init__(term, rho, adapts, slopes, active)
         self.frame = with_principal(term.moments.covariance, self.frame, default_dimension(term))
 
     @property
@@ -122,18 +135,21 @@ class LowerSplit(Split):
     """p̃ₖ = B·pₖ in the dual. Its primal is the lower SDP plus Σ‖Lᵀzₖ − βₖ‖²/2ρ, which is what is solved."""
 
     def write(self, builder: Builder, columns: Indices) -> None:
-        covariance = self.term.moments.covariance
-        self._form = add_lower_form(builder, self.term, columns, covariance.colour(self.frame))
+        factor = self.term.moments.covariance.colour(self.frame)
+        self._form = add_lower_form(builder, self.term, columns, factor, self.active)
         self.pieces = self._form.pieces
-        rows = self.pieces.slopes.projected(covariance.factor)
-        self._slopes = builder.variables(*rows.shape)
-        builder.put(rows, self._slopes)
-        builder.add_cost(self._slopes, -self.multipliers.T / self.rho)
-        builder.add_hessian(sp.eye_array(self._slopes.size) / self.rho, self._slopes)
+        penalty = Penalty(self.term, self.active, self.frame, self.slopes, self.multipliers)
+        rows = self.pieces.slopes.projected(penalty.factor)
+        whitened = builder.variables(*rows.shape)
+        builder.put(rows, whitened)
+        builder.add_cost(whitened, -penalty.inside(self.multipliers).T / self.rho)
+        builder.add_hessian(sp.eye_array(whitened.size) / self.rho, whitened)
+        penalty.add_outside(self.pieces.slopes, 1 / self.rho)
 
-    def _read(self, x: Array, dual: Array) -> tuple[Array, Array]:
+    def _read(self, x: Array, dual: Array, whitened: Array) -> tuple[Array, Array, Array]:
         shifts = self._form.shifts(dual)
-        return self.frame @ shifts + (x[self._slopes].T - self.multipliers) / self.rho, shifts
+        target = self.frame @ shifts + (whitened - self.multipliers) / self.rho
+        return target, shifts, target
 
 
 def procrustes(matrix: Array, previous: Array) -> Array:

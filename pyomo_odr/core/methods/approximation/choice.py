@@ -7,15 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_odr.backends.program import Array
+from pyomo_odr.core.certify.feasibility import is_feasible
 from pyomo_odr.core.directions import extended, with_any
 from pyomo_odr.core.forms.transformed import (
     default_dimension,
     dimension_of,
+    is_large,
     is_upper,
     overstates,
     understates,
 )
-from pyomo_odr.core.methods.admm import admm_steps
+from pyomo_odr.core.methods.admm import Step, admm_steps
 from pyomo_odr.core.methods.approximation.at_point import FEW_PIECES, adopted, whitened_slopes
 from pyomo_odr.core.methods.approximation.memory import require_memory_for
 from pyomo_odr.core.methods.approximation.trials import LIMITS, Bases, Trials, at_bases, with_complete_bases
@@ -88,6 +90,16 @@ def prefer_safe_decision(trials: Trials, exact: Outcome) -> None:
     if trials.run.closed(best.lower, exact.upper) and _adopt(trials, trials.problem, exact):
         assert trials.best is not None
         trials.best = replace(trials.best, lower=best.lower)
+
+
+def takes_iterates(trials: Trials) -> bool:
+    """Whether ADMM's own points fill in the model, since its upper forms are too large to solve each time."""
+    problem, free = trials.problem, free_terms(trials.problem, raising=False)
+    if trials.run.options.method != "admm" or not trials.is_safe:
+        return False
+    upper = {index: term for index, term in enumerate(problem.terms) if overstates(term)}
+    holds_slopes = all(index in free and dimension_of(t) >= t.pieces - 1 for index, t in upper.items())
+    return holds_slopes and any(map(is_large, upper.values()))
 
 
 def choose_by_admm(trials: Trials) -> None:
@@ -213,8 +225,12 @@ def _improve(trials: Trials, free: list[int], raising: bool) -> None:
     run.check_limits()
     require_memory_for(trials.problem, trials.problem.terms, run, split=True)
     merits: list[tuple[float, float]] = []  # of each iteration's value, and of the bound on the other side
-    for step in admm_steps(trials.problem, free, trials.best, run, warm=not alone):
-        solved = trials.attempt(step.fitted, raising)
+    start, unsolved = trials.best, takes_iterates(trials)
+    if unsolved:
+        trials.problem = with_complete_bases(trials.problem)
+        start = trials.bound_below({})
+    for step in admm_steps(trials.problem, free, start, run, warm=not alone):
+        solved = (unsolved and _adopt_iterate(trials, step)) or trials.attempt(step.fitted, raising)
         if raising and not all(np.array_equal(step.bases[index], step.fitted[index]) for index in free):
             trials.attempt(step.bases, raising)
         # Without the search, the other side of the interval must come from the iterates.
@@ -229,10 +245,24 @@ def _improve(trials: Trials, free: list[int], raising: bool) -> None:
         if trials.decided or all(_has_settled(side, step.residual, run) for side in np.array(merits).T):
             return
         run.check_limits()
-    if trials.best is not None:
+    if unsolved and trials.best is None:
+        trials.attempt({}, raising)
+    elif trials.best is not None:
         cause = trials.best.message if trials.best.ending is Ending.STALLED else ""
         stopped = "ADMM stopped early, at a subproblem that the back end did not solve."
         trials.best = replace(trials.best, message=cause or stopped)
+
+
+def _adopt_iterate(trials: Trials, step: Step) -> Outcome | None:
+    """The iterate's value, if it is safe. The best such point becomes the model's."""
+    ledger = trials.ledger
+    candidate = ledger.offer_point(step.point, [found.witness for found in step.terms])
+    if candidate is None or not is_feasible(ledger.chain, candidate.point):
+        return None
+    if ledger.point is not candidate.point:
+        return Outcome(Ending.OPTIMAL, ledger.lower, trials.problem.objective(candidate.point))
+    safe = Outcome(Ending.OPTIMAL, *ledger.bounds, candidate.point, step.terms, ledger.duals)
+    return safe if _adopt(trials, trials.problem, safe) else None
 
 
 def _has_settled(merits: Array, residual: float, run: Run) -> bool:

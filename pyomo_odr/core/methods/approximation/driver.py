@@ -13,6 +13,7 @@ from pyomo_odr.core.methods.approximation.choice import (
     free_terms,
     prefer_safe_decision,
     search_declared,
+    takes_iterates,
 )
 from pyomo_odr.core.methods.approximation.memory import require_memory_for
 from pyomo_odr.core.methods.approximation.trials import LIMITS, Trials, with_complete_bases
@@ -52,9 +53,10 @@ def solve_transformed(chain: Chain, run: Run) -> Outcome:
         )
     free = free_terms(problem)
     searches = bool(free) and method != "admm"
-    # The search's own solution often fills in an upper form, which then is never built.
-    require_memory_for(problem, [t for t in problem.terms if t.form and not (searches and is_upper(t))], run)
     trials, exact, limit = Trials(chain, run), None, None
+    # The search's solution, or an iterate, often fills in an upper form, which then is never built.
+    fills = searches or takes_iterates(trials)
+    require_memory_for(problem, [t for t in problem.terms if t.form and not (fills and is_upper(t))], run)
     try:
         run.check_limits()
         if searches:
@@ -62,7 +64,7 @@ def solve_transformed(chain: Chain, run: Run) -> Outcome:
             if exact.ending in UNSOLVABLE:
                 return exact
             choose_by_search(trials, exact)
-        else:
+        elif not fills:
             trials.attempt({}, raising=trials.relaxes, show_progress=True)
             trials.record()
         if free and method != "subspace":

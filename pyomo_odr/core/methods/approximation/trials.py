@@ -99,7 +99,7 @@ class Trials:
         if not self.ledger.closed:
             self.ledger.offer_point(point, [term.witness for term in found])
 
-    def bound_below(self, bases: Bases) -> None:
+    def bound_below(self, bases: Bases) -> Outcome:
         """A lower bound from the lower SDP at the same directions."""
         problem = with_complete_bases(at_bases(self.problem, bases))
         terms = tuple(replace(t, form=Form.ODR_LOWER) if overstates(t) else t for t in problem.terms)
@@ -107,6 +107,7 @@ class Trials:
         self.offer(outcome, is_safe=False)
         if outcome.ending in LIMITS:
             raise Stop(outcome.ending)
+        return outcome
 
     def record(self) -> None:
         """End an iteration. The solve at the final directions belongs to the last one allowed."""

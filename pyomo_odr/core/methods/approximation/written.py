@@ -6,13 +6,25 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from pyomo_odr.backends.accuracy import infeasibility_error, measure, price_of_residual, safe_bound
-from pyomo_odr.backends.program import Array, Status
+from pyomo_odr.backends.program import Array, ConicProgram, ConicSolution, Status
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.certify.feasibility import backed_off, repaired
 from pyomo_odr.core.certify.ledger import Ledger
-from pyomo_odr.core.forms.feasible_set import add_feasible_set, with_rows
-from pyomo_odr.core.forms.transformed import add_form, is_exact, overstates, read_form, understates
+from pyomo_odr.core.forms.feasible_set import FeasibleSet, add_feasible_set, with_rows
+from pyomo_odr.core.forms.lower import LowerForm
+from pyomo_odr.core.forms.pieces import activate_violated
+from pyomo_odr.core.forms.transformed import (
+    WrittenForm,
+    add_form,
+    is_exact,
+    is_large,
+    overstates,
+    read_form,
+    understates,
+)
 from pyomo_odr.core.methods.approximation.memory import require_memory_for
 from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.outcome import Ending, Outcome, TermOutcome
@@ -23,6 +35,7 @@ from pyomo_odr.core.runtime.run import LOOSEST_PROOF, Run
 from pyomo_odr.errors import TooLargeError
 
 _TOLERANCE = 1e-9
+_ROUNDS = 4  # of taking in support rows, after which all of them join
 _WORTH_LOADING = 1e-3  # the relative error up to which an answer that proves nothing is still returned
 _NEARLY_SOLVED = 1e-5
 _SAFE_ONLY = "The point is safe, but the back end was not accurate enough to prove it the best of this form."
@@ -59,11 +72,7 @@ def _solve_conic(ledger: Ledger, confirm: bool) -> Outcome:
     problem = inside = ledger.problem
     unproven = Outcome(Ending.STALLED)
     for _ in range(2):
-        builder = Builder()
-        model = add_feasible_set(builder, inside)
-        forms = [add_form(builder, term, model.columns) for term in problem.terms]
-        program = builder.build()
-        solution = ledger.run.solve(program, _TOLERANCE)
+        model, forms, program, solution = _solve_forms(inside, ledger.run)
         x, dual, optimal = solution.x, solution.dual, solution.status is Status.OPTIMAL
         if inside is problem and solution.status is Status.INFEASIBLE:  # noqa: SIM102
             if dual is None or infeasibility_error(program, dual) <= LOOSEST_PROOF:
@@ -106,6 +115,38 @@ def _confirmed(problem: Problem, point: Array, found: Sequence[TermOutcome], run
         if safe and (valued := term.upper_value(point, each.witness, run)):
             point[term.column] = max(point[term.column], valued.value)
     return point
+
+
+def _solve_forms(
+    problem: Problem, run: Run
+) -> tuple[FeasibleSet, list[WrittenForm], ConicProgram, ConicSolution]:
+    """A large lower form starts without its support, and takes in the rows that its worst case breaks."""
+    working = {
+        index: np.zeros((term.pieces, len(term.moments.support)), bool)
+        for index, term in enumerate(problem.terms)
+        if understates(term) and is_large(term) and len(term.moments.support)
+    }
+    rounds = 0
+    while True:
+        builder, rounds = Builder(), rounds + 1
+        model = add_feasible_set(builder, problem)
+        forms = [
+            add_form(builder, term, model.columns, working.get(i)) for i, term in enumerate(problem.terms)
+        ]
+        program = builder.build()
+        solution = run.solve(program, _TOLERANCE)
+        dual = solution.dual if solution.status is Status.OPTIMAL else None
+        grown = [dual is None or _grow(problem.terms[i], forms[i], dual) for i in working]
+        if not any(grown):
+            return model, forms, program, solution
+        if dual is None or rounds == _ROUNDS:
+            working = {}
+
+
+def _grow(term: Term, form: WrittenForm, dual: Array) -> bool:
+    assert isinstance(form, LowerForm) and term.basis is not None
+    displacements = term.moments.covariance.colour(term.basis @ form.shifts(dual))
+    return activate_violated(term, form.pieces.active, form.pieces.weights(dual), displacements)
 
 
 def _solve_lifted(problem: Problem, run: Run) -> Outcome:
