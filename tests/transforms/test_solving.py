@@ -102,7 +102,8 @@ def test_a_given_rho_is_used_in_the_models_own_units(form, power):
         solve(small, method="admm", rho=rho, max_iterations=3)
         return pyo.value(small.objective) / money
 
-    assert path(1000, 2 * 1000.0**power) == pytest.approx(path(1, 2), rel=1e-4)
+    for money in 37.0, 1000.0:
+        assert path(money, 2 * money**power) == pytest.approx(path(1, 2), rel=1e-4)
     assert path(1, 20) != pytest.approx(path(1, 2), rel=1e-3)
 
 
@@ -214,7 +215,7 @@ def test_odr_conic_with_integers_equals_enumeration(form):
 
 
 def test_the_default_keeps_its_answer_when_admm_would_not_fit():
-    model = transformed(cases.as_model(cases.random_case(0, size=200, pieces=3)), "odr_lower", dimension=1)
+    model = transformed(cases.as_model(cases.random_case(0, size=180, pieces=3)), "odr_lower", dimension=1)
     results = solve(model, memory_limit=8e6)
     assert ending(results) == "locallyOptimal" and "the ADMM for dro.odr_lower" in results.solver.message
     assert pyo.value(model.objective) == pytest.approx(bounds(results)[0]) and bounds(results)[1] < np.inf
@@ -247,13 +248,16 @@ def test_a_feasible_point_outweighs_a_back_ends_claim_of_infeasibility(form):
     assert ending(results) == "locallyOptimal" and lower <= 5.02144 <= upper < np.inf
 
 
-@pytest.mark.parametrize("method", ["auto", "admm"])
-def test_a_back_end_that_fails_is_quoted(method):
+@pytest.mark.parametrize(("method", "expected"), [("auto", "optimal"), ("admm", "solverFailure")])
+def test_a_back_end_that_fails_is_quoted(method, expected):
+    """The interior-point method needs no back end, so the default still solves the declared problem."""
     odr.register_backend("transforms-broken", lambda program, settings: 1 / 0)
     model = transformed(cases.as_model(cases.example1()), "odr_lower", dimension=1)
     results = solve(model, backend="transforms-broken", method=method)
-    assert ending(results) == "solverFailure"
+    assert ending(results) == expected
     assert "failed" in results.solver.message and "ZeroDivisionError" in results.solver.message
+    if expected == "optimal":
+        assert bounds(results) == pytest.approx((5.02144, 5.02144), rel=1e-4)
 
 
 def test_a_form_that_the_back_end_cannot_fill_in_leaves_the_declared_solution():

@@ -23,6 +23,7 @@ from pyomo_odr.core.problem import Term
 from pyomo_odr.core.subspaces import leading_basis
 
 _IMBALANCE = 10.0  # how far the two residuals may differ before ρ doubles or halves
+_NOISE = 1e-4  # the relative error of a subproblem's solution
 
 
 class Split(abc.ABC):
@@ -64,8 +65,10 @@ class Split(abc.ABC):
         if not self.active.all():
             self.active = self.active.copy()  # `pieces` still reads this solution by the old one
             activate_violated(self.term, self.active, self.pieces.weights(dual), covariance.colour(shifts))
-        before = self.frame
-        self.frame = procrustes((self.multipliers + self.rho * self.target) @ coordinates.T, before)
+        before, shifted = self.frame, self.multipliers + self.rho * self.target
+        # At zero coordinates every B is optimal, and the solver's noise must not choose: take a power step.
+        vanished = np.linalg.norm(coordinates) <= _NOISE * np.linalg.norm(self.target)
+        self.frame = procrustes(shifted @ (shifted.T @ before if vanished else coordinates.T), before)
         residual = self.target - self.frame @ coordinates
         self.multipliers = self.multipliers + self.rho * residual
         size = max(float(np.linalg.norm(self.target)), float(np.linalg.norm(coordinates)), 1e-12)
