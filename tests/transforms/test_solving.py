@@ -215,12 +215,12 @@ def test_odr_conic_with_integers_equals_enumeration(form):
 
 
 def test_the_default_keeps_its_answer_when_admm_would_not_fit():
-    model = transformed(cases.as_model(cases.random_case(0, size=180, pieces=3)), "odr_lower", dimension=1)
-    results = solve(model, memory_limit=8e6)
+    model = transformed(cases.as_model(cases.random_case(0, size=200, pieces=3)), "odr_lower", dimension=1)
+    results = solve(model, memory_limit=3e6)
     assert ending(results) == "locallyOptimal" and "the ADMM for dro.odr_lower" in results.solver.message
     assert pyo.value(model.objective) == pytest.approx(bounds(results)[0]) and bounds(results)[1] < np.inf
     with pytest.raises(odr.ODRError, match=r"the ADMM for dro\.odr_lower"):
-        solve(model, memory_limit=8e6, method="admm")
+        solve(model, memory_limit=3e6, method="admm")
 
 
 @pytest.mark.parametrize("form", FORMS)
