@@ -28,10 +28,12 @@ KEYWORDS = ("uncertain", "moments", "recourse", "probability", "cvar_level", "re
 class FromNominal(Transformation):
     """Puts a set's `xi` in place of mutable Params, in copies on the new block `model.dro`.
 
-    The originals are deactivated, and not edited. `apply_to` returns a token that undoes it all.
+    The originals are deactivated, and not edited. `apply_to` returns a token that undoes it all. Do that
+    before you edit an original or add a row with an uncertain Param, or the next solve refuses the model.
 
     Keyword Args:
-        uncertain: A mutable Param, matched to the set by label, or a list of them, matched in order.
+        uncertain: A mutable Param or a Reference, matched to the set by label, or a slice or a list of them,
+            matched in order. Their values then count only where the set reads them.
         moments: Any set of distributions, declared on the model.
         recourse: The Vars or Blocks that are chosen after the outcome is seen, or a ComponentMap from each
             to the entries that it may see.
