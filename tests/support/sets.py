@@ -4,6 +4,7 @@ A case is drawn in units of about 1, where the oracle solves it. Its Pyomo model
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -113,11 +114,7 @@ class Case:
         m.x = pyo.Var(range(self.n), bounds=(-2 * self.x_unit, 2 * self.x_unit))
         if self.integer:
             m.x[0].domain = pyo.Integers
-        m.knowledge = self._declare()
-        u = [(m.knowledge.xi[j] - float(self.shift[j])) / float(self.scale[j]) for j in range(self.m)]
-        below, equal = self.rows(u, PYOMO)
-        for row in [each <= 0 for each in below] + [each == 0 for each in equal]:
-            m.knowledge.support.add(row)
+        u = self.declare(m)
         x = [each / self.x_unit for each in m.x.values()] + [1.0]
 
         def dot(numbers):
@@ -138,7 +135,16 @@ class Case:
         m.total = pyo.Objective(expr=self.money * dot(self.cost) + risk)
         return m
 
-    def _declare(self):
+    def declare(self, m):
+        """Add the set as `knowledge`, and return its entries in the oracle's units."""
+        m.knowledge = self._component()
+        u = [(m.knowledge.xi[j] - float(self.shift[j])) / float(self.scale[j]) for j in range(self.m)]
+        below, equal = self.rows(u, PYOMO)
+        for row in [each <= 0 for each in below] + [each == 0 for each in equal]:
+            m.knowledge.support.add(row)
+        return u
+
+    def _component(self):
         scale, mean = self.scale, self.shift
         bounds = mean + scale * self.low, mean + scale * self.high
         if self.kind in ("range", "mean"):
@@ -155,26 +161,38 @@ class Case:
         )
 
     def optimum(self):
-        """By the textbook's duals, with CVXPY's own support function."""
-        x, threshold, fixed = cp.Variable(self.n, bounds=[-2, 2]), cp.Variable(), cp.Parameter()
+        x, fixed = cp.Variable(self.n, bounds=[-2, 2]), cp.Parameter()
         point = cp.hstack([x, 1.0])
         pieces = [
             (level @ point, slope @ point) for level, slope in zip(self.levels, self.slopes, strict=True)
         ]
-        if self.tail is not None:  # the tail times the CVaR is tail·threshold + E(loss − threshold)⁺
-            pieces = [(level - threshold, slope) for level, slope in pieces] + [(0.0, np.zeros(self.m))]
-        value, constraints = self._dual(pieces)
-        value = value if self.tail is None else threshold + value / self.tail
+        value, constraints = self.worst(pieces, self.tail)
         problem = cp.Problem(
             cp.Minimize(self.cost @ x + value), constraints + [x[0] == fixed] * int(self.integer)
         )
         found = []
         for fixed.value in range(-2, 3) if self.integer else [0]:
-            found.append(problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10))
+            found.append(least(problem))
         return self.money * min(found)
 
-    def _dual(self, pieces):
-        u, constraints = cp.Variable(self.m), []
+    def worst(self, pieces, tail=None):
+        """A term and its constraints in CVXPY, by the textbook's duals. A piece is (level, slope)."""
+        if tail is None:
+            return self._dual(pieces)
+        threshold = cp.Variable()  # the tail times the CVaR is tail·threshold + E(loss − threshold)⁺
+        pieces = [(level - threshold, slope) for level, slope in pieces] + [(0.0, np.zeros(self.m))]
+        value, constraints = self._dual(pieces)
+        return threshold + value / tail, constraints
+
+    def always(self, level, slope):
+        """Constraints that keep a piece at most 0 on the support, within the range of any moments."""
+        paid, rest = self._splitter()(slope)
+        root = {"variance": np.diag(self.variance), "covariance": self.root}.get(self.kind, np.eye(self.m))
+        return [level + paid <= 0, root.T @ rest == 0]
+
+    def _splitter(self):
+        """With CVXPY's own support function."""
+        u = cp.Variable(self.m)
         below, equal = self.rows(u, CVXPY)
         inside = [each <= 0 for each in below] + [each == 0 for each in equal]
         inside += [u[j] >= end for j, end in enumerate(self.low) if end > -np.inf]
@@ -188,6 +206,10 @@ class Case:
             v = cp.Variable(self.m)
             return sigma(v), slope - v
 
+        return split
+
+    def _dual(self, pieces):
+        split, constraints = self._splitter(), []
         if self.kind == "wasserstein":
             price, values = cp.Variable(), cp.Variable(len(self.samples))
             dual = {1: "inf", 2: 2, math.inf: 1}[self.norm]
@@ -247,6 +269,12 @@ class Case:
         point, u = np.r_[x / self.x_unit, 1.0], (atoms - self.shift) / self.scale
         losses = (self.levels @ point + u @ (self.slopes @ point).T).max(axis=1)
         return self.money * (weights @ losses if self.tail is None else cvar(losses, self.tail, weights))
+
+
+def least(problem):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # at far more digits than a test uses
+        return problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
 
 
 def cvar(losses, tail, weights=None):
