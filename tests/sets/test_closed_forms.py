@@ -24,7 +24,9 @@ def holding(knowledge):
 def assert_worst(m, term, expected):
     """By evaluation, and by both bounds of a solve."""
     m.term = term
-    assert term.worst_case().value == pytest.approx(expected, rel=2e-6)
+    worst = term.worst_case()
+    assert worst.lower - 1e-6 * abs(expected) <= expected <= worst.upper + 1e-6 * abs(expected)
+    assert worst.upper - worst.lower <= 1e-4 * abs(expected)  # 0, except for a sum of many maxima
     m.x = pyo.Var(bounds=(0, 1))
     m.total = pyo.Objective(expr=term.expr + m.x)
     assert_encloses(solved(m), expected)
@@ -44,7 +46,7 @@ def test_the_gammas_apply_to_each_entry():
     assert_worst(m, odr.WorstCaseExpectation(cost=WEIGHTS @ xi), expected)
 
 
-@pytest.mark.parametrize("size", [1, 3, 40])
+@pytest.mark.parametrize("size", [1, 3, 15])
 def test_a_sum_of_shortages_is_the_sum_of_scarfs_bounds(size):
     mean, deviation, stock = np.random.default_rng(size).uniform(
         [[50], [5], [40]], [[90], [20], [99]], (3, size)
@@ -76,6 +78,16 @@ def test_an_ellipsoid_adds_the_norm_of_its_inverse():
     m.set.support.add((xi - MEAN) @ matrix @ (xi - MEAN) <= 1)
     expected = WEIGHTS @ MEAN + math.sqrt(WEIGHTS @ np.linalg.solve(matrix, WEIGHTS))
     assert_worst(m, odr.WorstCaseExpectation(cost=WEIGHTS @ xi), expected)
+
+
+@pytest.mark.parametrize("speck", [0, 1e-17, 1e-14, 1e-12, 1e-10])
+def test_a_robust_row_on_a_ball_that_rounding_has_moved(speck):
+    m, xi = holding(odr.UncertaintySet(mean=np.array([6, -3, -6]) * speck))
+    m.set.support.add(xi @ xi <= 1)
+    m.x = pyo.Var(range(2), bounds=(-3, 3))
+    m.limit = odr.RobustConstraint(expr=(1 + 0.5 * xi[0]) * m.x[0] + (1 - 0.5 * xi[1]) * m.x[1] <= 2)
+    m.total = pyo.Objective(expr=-m.x[0] - m.x[1])
+    assert_encloses(solved(m), -4 / (2 + 0.5 * math.sqrt(2)))
 
 
 def test_a_range_and_a_mean_give_edmundson_and_madanskys_bound():

@@ -72,7 +72,7 @@ class Case:
             self.low = np.where(rng.random(m) < 0.3, 0.0, -rng.uniform(0.5, 2, m))
             self.high = self.high if bounded else np.full(m, np.inf)
         self.centre = rng.normal(size=m) * 0.1
-        self.matrix = np.linalg.qr(rng.normal(size=(m, m)))[0] * rng.uniform(0.5, 2, m)
+        self.matrix = np.linalg.qr(rng.normal(size=(m, m)))[0] * rng.uniform(0.5, 2, (m, 1))
         self.size = rng.uniform(1.5, 3)
 
     def rows(self, u, algebra):

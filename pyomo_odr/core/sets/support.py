@@ -16,6 +16,7 @@ from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.runtime.run import Run
 
 EQUALITY, INEQUALITY = -2, -1
+_SPECK = 1e-10  # of a cone's largest constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,10 @@ class Region:
         lengths = np.sqrt(rows.matrix.power(2).sum(axis=1))
         sizes = np.maximum(lengths, np.abs(rows.constant) / 4)  # a far limit must not swamp the tolerances
         for each in range(len(second_order)):
-            sizes[cone == each] = sizes[cone == each].max()
+            own = cone == each
+            sizes[own] = sizes[own].max()
+            # Rounding leaves a ball slightly off its centre, and such specks would mislead the scaling.
+            rows.constant[own & (np.abs(rows.constant) < _SPECK * np.abs(rows.constant[own]).max())] = 0.0
         return cls(rows.scaled(1 / np.where(sizes > 0, sizes, 1)), cone, size).only(
             (lengths > 0) | (cone >= 0)
         )
