@@ -1,12 +1,13 @@
 """Seeded small two-stage models, and their optima by brute force in CVXPY.
 
-`python -m tests.support.two_stage FIRST LAST` checks a range of seeds.
+`python -m tests.support.two_stage FIRST LAST` checks a range of seeds on a MomentSet with a covariance, and
+`--sets` after them checks it on the other sets and supports.
 """
 
 import itertools
 import sys
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from unittest import mock
 
@@ -16,6 +17,8 @@ import pyomo.environ as pyo
 
 import pyomo_odr as odr
 from pyomo_odr.core.reductions import expansion
+
+DUAL = {1: "inf", 2: 2, np.inf: 1}
 
 
 @dataclass
@@ -43,6 +46,11 @@ class Case:
     limit: float | None  # on the term, which then stands in a constraint
     integer: bool  # whether x[0] is
     maxima: bool  # whether each y is written as a maximum
+    known: str = "covariance"  # or "variances", "range", "range and mean", "samples"
+    curve: tuple | None = None  # (norm, reaches): the support has ‖ξ/reaches‖ ≤ 1 too
+    samples: np.ndarray | None = None
+    radius: float = 0.0
+    norm: float = 1
 
 
 def draw(seed):
@@ -100,6 +108,29 @@ def draw(seed):
     )
 
 
+def on_another_set(case):
+    rng, size = np.random.default_rng([case.seed, 1]), len(case.d)
+    known = rng.choice(["covariance", "variances", "range", "range and mean", "samples", "samples"])
+    deviations, curve = np.linalg.norm(case.factor, axis=1), None
+    unlimited = case.box is None or np.isinf(case.box).any()
+    if known == "covariance" or (unlimited and "range" in known) or rng.random() < 0.25:
+        curve = int(rng.choice([1, 2])), deviations * rng.uniform(1, 4, size)
+    samples = rng.normal(size=(rng.integers(1, 6), size)) * deviations
+    if case.box:
+        samples = np.clip(samples, *case.box)
+    if curve:
+        samples /= np.maximum(np.linalg.norm(samples / curve[1], curve[0], axis=1, keepdims=True) * 1.01, 1)
+    return replace(
+        case,
+        known=str(known),
+        factor=case.factor if known == "covariance" else np.diag(deviations),
+        curve=curve,
+        samples=samples,
+        radius=rng.choice([0, 0.03, 0.3, 2]),
+        norm=rng.choice([1, 2, np.inf]),
+    )
+
+
 def prices(matrix, cost, equal):
     """The vertices and rays of {π: matrixᵀπ = cost, π ≥ 0 off the equalities}, from every subset of rows."""
     vertices, rays = [], []
@@ -114,6 +145,28 @@ def prices(matrix, cost, equal):
                 found[rows] = np.linalg.svd(matrix[rows].T)[2][-1]
                 rays += [ray for ray in (found, -found) if (ray[~equal] > -1e-10).all()]
     return [np.unique(np.reshape(each, (-1, len(matrix))).round(12), axis=0) for each in (vertices, rays)]
+
+
+def worst_expectation(case, pieces, rows):
+    """The dual of the largest expected maximum of `pieces()`. Its constraints join `rows`."""
+    if case.known == "samples":
+        tops, steepest = cp.Variable(len(case.samples)), cp.Variable(nonneg=True)
+        for top, sample in zip(tops, case.samples, strict=True):
+            for level, slope in pieces():
+                rows += [top >= level + slope @ sample, cp.norm(slope, DUAL[case.norm]) <= steepest]
+        return cp.mean(tops) + case.radius * steepest
+    width = case.factor.shape[1]
+    s, linear = cp.Variable(), cp.Variable(width)
+    if "range" in case.known:
+        for level, slope in pieces():
+            rows += [s >= level, slope == ("mean" in case.known) * linear]
+        return s
+    whole = case.known == "covariance"
+    quadratic = cp.Variable((width, width), symmetric=True) if whole else cp.diag(cp.Variable(width))
+    for level, slope in pieces():
+        side = cp.reshape(linear - case.factor.T @ slope, (width, 1), order="C") / 2
+        rows.append(cp.bmat([[cp.reshape(s - level, (1, 1), order="C"), side.T], [side, quadratic]]) >> 0)
+    return s + case.gamma2 * cp.trace(quadratic) + case.gamma1**0.5 * cp.norm(linear, 2 if whole else 1)
 
 
 def brute_force(case, fixed=None):
@@ -132,36 +185,41 @@ def brute_force(case, fixed=None):
     )
 
     def on_support(level, slope):
-        if not len(limits):
-            return level, case.factor.T @ slope
-        multipliers = cp.Variable(len(limits), nonneg=True)
-        return level + multipliers @ limits, case.factor.T @ (slope - normals.T @ multipliers)
+        """A piece that is at least as high on the support, by its multipliers."""
+        if len(limits):
+            multipliers = cp.Variable(len(limits), nonneg=True)
+            level, slope = level + multipliers @ limits, slope - normals.T @ multipliers
+        if case.curve:
+            taken, length = cp.Variable(size), cp.Variable()
+            rows.append(cp.norm(taken, DUAL[case.curve[0]]) <= length)
+            level, slope = level + length, slope - taken / case.curve[1]
+        return level, slope
 
     def priced(price):
         own = price[: len(case.W)]
         return price @ levels, own @ case.H + np.einsum("r,rij->ij", own, case.G) @ x
 
-    if case.C.any():
+    def planned():
         y = cp.Variable(len(case.q))
-        rows += [
-            (matrix @ y - levels)[row] == 0 if equal[row] else (matrix @ y - levels)[row] >= -slack
-            for row in range(len(matrix))
-        ]
-        pieces = [(case.q @ y, case.d + case.C.T @ y)]
-    else:
+        excess = matrix @ y - levels
+        rows.extend(excess[row] == 0 if equal[row] else excess[row] >= -slack for row in range(len(matrix)))
+        return [(case.q @ y, case.d + case.C.T @ y)]
+
+    if not case.C.any():
         vertices, rays = prices(matrix, case.q, equal)
-        pieces = [(level, case.d + slope) for level, slope in map(priced, vertices)]
+        listed = [(level, case.d + slope) for level, slope in map(priced, vertices)]
         for level, slope in (on_support(*priced(ray)) for ray in rays):
+            slope = case.factor.T @ slope
             rows += [level <= slack, cp.abs(slope) <= slack if slack else slope == 0]
-    if case.tail:
-        t = cp.Variable()
-        pieces = [(t, 0 * case.d), *((t + (a - t) / case.tail, b / case.tail) for a, b in pieces)]
-    width = case.factor.shape[1]
-    s, linear, quadratic = cp.Variable(), cp.Variable(width), cp.Variable((width, width), symmetric=True)
-    for level, slope in itertools.starmap(on_support, pieces):
-        side = cp.reshape(linear - slope, (width, 1), order="C") / 2
-        rows.append(cp.bmat([[cp.reshape(s - level, (1, 1), order="C"), side.T], [side, quadratic]]) >> 0)
-    rows.append(value >= s + case.gamma2 * cp.trace(quadratic) + case.gamma1**0.5 * cp.norm(linear))
+    t = cp.Variable()
+
+    def pieces():
+        found = planned() if case.C.any() else listed
+        if case.tail:
+            found = [(t, 0 * case.d), *((t + (a - t) / case.tail, b / case.tail) for a, b in found)]
+        return itertools.starmap(on_support, found)
+
+    rows.append(value >= worst_expectation(case, pieces, rows))
     if case.limit is not None:
         rows.append(value <= case.limit + slack)
     objective, optima = cp.Minimize(case.c @ x + (value if case.limit is None else 0)), []
@@ -169,6 +227,24 @@ def brute_force(case, fixed=None):
         with warnings.catch_warnings(action="ignore"):
             optima.append(cp.Problem(objective, rows + whole).solve("CLARABEL"))
     return min(optima)
+
+
+def set_of(case, mean, per_xi):
+    box = case.box and tuple(mean + per_xi * side for side in case.box)
+    if case.known == "samples":
+        samples = mean + per_xi * case.samples
+        return odr.WassersteinSet(samples, radius=case.radius * per_xi[0], norm=case.norm, bounds=box)
+    if "range" in case.known:
+        return odr.UncertaintySet(
+            over=range(len(mean)), bounds=box, mean=mean if "mean" in case.known else None
+        )
+    factor = case.factor * per_xi[:, None]
+    spread = (
+        {"covariance": factor @ factor.T}
+        if case.known == "covariance"
+        else {"variance": factor.diagonal() ** 2}
+    )
+    return odr.MomentSet(mean=mean, gamma1=case.gamma1, gamma2=case.gamma2, bounds=box, **spread)
 
 
 def declare(case, other_units):
@@ -180,16 +256,18 @@ def declare(case, other_units):
 
     per_x, per_y, per_xi, per_row = (units(len(each)) for each in (case.c, case.q, case.d, case.W))
     per_x[0], money = 1.0 if case.integer else per_x[0], float(units(1)[0])
+    if case.known == "samples":  # its distance adds the entries up
+        per_xi[:] = per_xi[0]
     mean = per_xi * rng.uniform(-100, 100, len(per_xi)) * other_units
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(len(per_x)), bounds=lambda _, j: (0, 3 * per_x[j]), initialize=0)
     m.x[0].domain = pyo.Integers if case.integer else pyo.Reals
-    factor, box = case.factor * per_xi[:, None], case.box and tuple(mean + per_xi * side for side in case.box)
-    m.set = odr.MomentSet(
-        mean=mean, covariance=factor @ factor.T, gamma1=case.gamma1, gamma2=case.gamma2, bounds=box
-    )
+    m.set = set_of(case, mean, per_xi)
     x = np.array([m.x[j] / unit for j, unit in enumerate(per_x)])
     xi = np.array([(m.set.xi[i] - mean[i]) / unit for i, unit in enumerate(per_xi)])
+    if case.curve:
+        norm, reaches = case.curve
+        m.set.support.add(sum(abs(each) if norm == 1 else each**2 for each in xi / reaches) <= 1)
 
     def dot(weights, values):
         return sum(weight * value for weight, value in zip(weights.tolist(), values, strict=True) if weight)
@@ -247,14 +325,14 @@ def faults(case, exact, other_units, enumerate_pieces):
     return []
 
 
-def check(seed):
+def check(seed, other_sets=False):
     """Odd seeds are enumerated in other units, and even seeds are left open in them."""
-    case = draw(seed)
+    case = on_another_set(draw(seed)) if other_sets else draw(seed)
     exact = brute_force(case)
     return faults(case, exact, seed % 2 == 1, True) + faults(case, exact, seed % 2 == 0, False)
 
 
 if __name__ == "__main__":
     seeds = range(int(sys.argv[1]), int(sys.argv[2]))
-    wrong = [print(seed, found, flush=True) for seed in seeds if (found := check(seed))]
+    wrong = [print(seed, found, flush=True) for seed in seeds if (found := check(seed, "--sets" in sys.argv))]
     print(f"{len(wrong)} of {len(seeds)} models have a fault")
