@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from pyomo_odr.core.certify.small_rows import smallest_missed
 from pyomo_odr.core.methods.approximation.driver import solve_fixed, solve_transformed
@@ -16,6 +17,7 @@ from pyomo_odr.core.methods.tightening import tightened, with_broken_rows
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Chain
+from pyomo_odr.core.reductions.cone_balance import Rebalancing
 from pyomo_odr.core.reductions.standard import magnified, reduced
 from pyomo_odr.core.runtime.run import Options, Run, Stop, ending_of
 from pyomo_odr.core.runtime.threads import one_blas_thread
@@ -49,10 +51,13 @@ def _with_small_rows_met(route: Route, chain: Chain, run: Run) -> tuple[Chain, O
         outcome = route(chain, run)
         lower = max(lower, outcome.lower * chain.unit)
         point = outcome.point if outcome.upper < math.inf else None
-        if point is None or (size := smallest_missed(chain, point)) is None:
+        finer = chain.then(partial(Rebalancing.apply, point=point))
+        if finer is chain and point is not None and (size := smallest_missed(chain, point)) is not None:
+            finer = magnified(chain, point, size)
+        if finer is chain:
             return chain, replace(outcome, lower=min(lower / chain.unit, outcome.upper))
         run.history[:] = [replace(step, upper=math.inf) for step in run.history]
-        chain = magnified(chain, point, size)
+        chain = finer
     return chain, Outcome(Ending.STALLED, lower / chain.unit, message=_TOO_UNLIKE)
 
 

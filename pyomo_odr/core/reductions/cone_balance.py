@@ -17,8 +17,10 @@ from pyomo_odr.backends.packing import packed_entries, packed_order
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of
 from pyomo_odr.core.problem import Problem
+from pyomo_odr.core.reductions.chain import Reduction
 
 HARMLESS = 8  # sides whose sizes differ by less are left as written
+_SHORTFALL = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,43 @@ class Sizes:
     logs: Array
     forced: Mask  # the size is demanded, and is not a mere limit
     part: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Rebalancing(Reduction):
+    """Balance the rotated cones that a point misses: their tolerance follows the larger side alone."""
+
+    problem: Problem
+
+    @classmethod
+    def apply(cls, problem: Problem, point: Array | None = None) -> Rebalancing | None:
+        if point is None or not problem.second_order:
+            return None
+        cones, values = list(problem.second_order), problem.cone_rows(point)
+        ends, missed = np.cumsum([len(cone) for cone in cones]), False
+        for index, cone in enumerate(cones):
+            own = values[ends[index] - len(cone) : ends[index]]
+            if own[2:] @ own[2:] > (own[0] - own[1:2].sum()) * own[:2].sum() and _is_rotated(cone):
+                boost = _boost_needed(cone, own)
+                if boost != 1:
+                    cones[index], missed = _mixed(_mixed(cone, 0.5, 0.5), 1 / boost, boost), True
+        return cls(replace(problem, second_order=tuple(cones))) if missed else None
+
+    def restored(self, point: Array) -> Array:
+        return point
+
+
+def _boost_needed(cone: Affine, values: Array) -> float:
+    """The factor that evens out t and u at these values, if the smaller falls short on its own scale."""
+    larger, smaller = (values[0] + abs(values[1])) / 2, (values[0] - abs(values[1])) / 2
+    needed = values[2:] @ values[2:] / (4 * larger) if larger > 0 else 0.0
+    if not 0 < needed < larger / 2**HARMLESS:
+        return 1.0
+    sign, (first, second, end) = np.sign(values[1]), cone.matrix.indptr[:3]
+    coefficients = np.abs(cone.matrix.data[first:second] - sign * cone.matrix.data[second:end]).sum() / 2
+    if needed - smaller <= _SHORTFALL * (needed + coefficients):
+        return 1.0
+    return float(np.exp2(sign * np.round(np.log2(larger / max(needed, abs(smaller))) / 2)))
 
 
 def balance_cones(problem: Problem, size_inequalities: Callable[[Problem], Sizes]) -> Problem:
