@@ -188,6 +188,22 @@ def test_an_offset_in_a_quadratic_cost_leaves_true_bounds(far):
     assert m.x.value == pytest.approx(11.5, abs=0.05)
 
 
+@pytest.mark.parametrize("far", [0, 1e5])
+@pytest.mark.parametrize("unit", [1, 1e4])
+@pytest.mark.parametrize("least", [1e-12, 1e-6, -1e-6, 1e-4])
+def test_a_small_constant_does_not_loosen_a_parabola(least, unit, far):
+    """Both rows hold up to a step of 0.7, which is an order of 11."""
+    m = newsvendor()
+    step = m.x / unit - far
+    m.rows.add(m.y >= step**2 + least)
+    m.rows.add(m.y + step <= 0.7**2 + 0.7 + least)
+    m.cost = pyo.Objective(expr=step + 10.3 + 5 * shortage(m, step + 10.3, 0, "shortage"))
+    results = solve(m)
+    pyo.assert_optimal_termination(results)
+    assert results.problem.lower_bound - 1e-6 <= 11 + 5 * SHORTAGE <= results.problem.upper_bound + 1e-6
+    assert pyo.value(step) <= 0.7 + 1e-5
+
+
 def test_reading_a_far_ball_leaves_its_variables_alone():
     m = limited_to_11(in_a_ball, 1e9)[0]
     m.x.value = 4
