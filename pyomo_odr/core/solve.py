@@ -9,6 +9,7 @@ from functools import partial
 
 from pyomo_odr.core.certify.small_rows import smallest_missed
 from pyomo_odr.core.methods.approximation.driver import solve_fixed, solve_transformed
+from pyomo_odr.core.methods.approximation.written import declared
 from pyomo_odr.core.methods.integer.rewrites import Restriction
 from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.methods.recourse.entry import with_second_stages
@@ -61,6 +62,15 @@ def _with_small_rows_met(route: Route, chain: Chain, run: Run) -> tuple[Chain, O
     return chain, Outcome(Ending.STALLED, lower / chain.unit, message=_TOO_UNLIKE)
 
 
+def _refutation(problem: Problem, run: Run) -> Outcome | None:
+    """A ray comes with no point to hold against the small rows, so look for one. None if the ray stands."""
+    question = replace(problem, terms=tuple(map(declared, problem.terms))).without_objective()
+    chain, outcome = _with_small_rows_met(_exactly, reduced(question), run.nested(method="auto"))
+    if outcome.ending is Ending.INFEASIBLE:
+        return chain.invert(outcome)
+    return Outcome(Ending.STALLED, message=_TOO_UNLIKE) if outcome.message == _TOO_UNLIKE else None
+
+
 @one_blas_thread()
 def _solve(route: Route, problem: Problem, options: Options, started: float | None) -> Outcome:
     run = new_run(options, started)
@@ -74,6 +84,8 @@ def _solve(route: Route, problem: Problem, options: Options, started: float | No
 
     def solve(expanded: Problem) -> Outcome:
         chain, outcome = _with_small_rows_met(route, reduced(expanded), run)
+        if outcome.ending is Ending.UNBOUNDED:
+            return _refutation(expanded, run) or outcome
         return chain.invert(with_broken_rows(chain.problem, outcome, run))
 
     try:

@@ -242,6 +242,11 @@ def by_a_row(m):
     m.y.setub(1)
 
 
+def by_an_equality(m):
+    m.rows.add(m.x + m.y == 12.5)
+    m.y.bounds = None, 1
+
+
 def by_a_term(m):
     m.rows.add(shortage(m, m.x, 0, "shortage") <= 0.5)
 
@@ -264,11 +269,24 @@ def by_a_form(m):
 
 
 @pytest.mark.parametrize("size", [1e6, 1e9])
-@pytest.mark.parametrize("needs_11_5", [by_a_row, by_a_term, by_a_chance, by_a_ball, by_a_cone, by_a_form])
+@pytest.mark.parametrize(
+    "needs_11_5", [by_a_row, by_an_equality, by_a_term, by_a_chance, by_a_ball, by_a_cone, by_a_form]
+)
 def test_large_neighbours_do_not_loosen_a_small_row(needs_11_5, size):
     m = among_flows(size)
     needs_11_5(m)
     pyo.assert_optimal_termination(solve(m))
     assert m.x.value >= 11.5 - 2e-4
+    m.rows.add(m.x <= 11.49)
+    assert solve(m).solver.termination_condition == "infeasible"
+
+
+@pytest.mark.parametrize("needs_11_5", [by_a_row, by_a_term, by_a_ball, by_a_form])
+def test_a_ray_does_not_hide_a_small_row_that_cannot_hold(needs_11_5):
+    m = among_flows(1e9)
+    m.free = pyo.Var()
+    m.cost.expr += m.free
+    needs_11_5(m)
+    assert solve(m).solver.termination_condition == "unbounded"
     m.rows.add(m.x <= 11.49)
     assert solve(m).solver.termination_condition == "infeasible"

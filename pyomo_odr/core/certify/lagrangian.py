@@ -48,7 +48,7 @@ def dual_bound(
         price, slope[term.column] = slope[term.column], 0.0
         slope, value = slope + price * cut, value + price * constant
     if problem.batch is not None:  # its cuts come last, as rows
-        prices, slope[problem.batch.columns] = np.maximum(slope[problem.batch.columns], 0), 0.0
+        prices, slope[problem.batch.columns] = slope[problem.batch.columns], 0.0
         cut, constant = cuts[-1].weighted_sum(prices)
         slope, value = slope + cut, value + constant
 
