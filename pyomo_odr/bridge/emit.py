@@ -17,7 +17,9 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression, SumExpress
 
 from pyomo_odr.backends.packing import packed_order, packed_size, square_layout
 from pyomo_odr.backends.program import Array, ConicProgram
+from pyomo_odr.bridge.polyhedra import add_polyhedron
 from pyomo_odr.bridge.reading import Reading
+from pyomo_odr.bridge.units import bare, units_of
 from pyomo_odr.components.psd import PSDConstraint
 from pyomo_odr.components.soc import SOCConstraint
 from pyomo_odr.core.affine import Indices, rescaled
@@ -31,6 +33,7 @@ OFFSET = 1e-7
 class ConeShape(enum.Enum):
     QUADRATIC = "Σy² ≤ t² with t ≥ 0, which Gurobi, CPLEX and SCIP know to be convex"
     SMOOTH = "Σy²/t ≤ t with t ≥ 0, which is a convex function with a sparse Hessian"
+    LINEAR = "a polyhedron around the cone, for a solver that reads only linear rows"
     COMPONENT = "SOCConstraint and PSDConstraint"
 
 
@@ -73,20 +76,28 @@ def emit(block: BlockData, listing: Listing, shape: ConeShape) -> list[VarData]:
 def emit_definitions(block: BlockData, reading: Reading) -> None:
     """The rows behind the variables that reading a term declared."""
     for variable, body in reading.lifts:
-        listed(block, "coefficients").add(variable == body)
+        listed(block, "coefficients").add(variable == bare(body))
     for variable, epigraph in reading.maxima:
         for piece in epigraph.pieces:
-            listed(block, "above_pieces").add(variable - piece >= 0)
+            listed(block, "above_pieces").add(variable - bare(piece) >= 0)
 
 
-def cone_row(bound: VarData, vector: Sequence[tuple[float, VarData]], shape: ConeShape) -> Any:
-    """The inequality ‖(weight·variable, …)‖ ≤ bound. The bound is made nonnegative."""
+def add_cone(
+    block: BlockData, bound: VarData, vector: Sequence[tuple[float, VarData]], shape: ConeShape
+) -> None:
+    """Write ‖(weight·variable, …)‖ ≤ bound. The bound is made nonnegative."""
     bound.setlb(0.0)
     if bound.value is not None and bound.value < 0:
         bound.set_value(0.0)
-    if shape is ConeShape.SMOOTH:
-        return SumExpression([weight**2 * entry**2 / (bound + OFFSET) for weight, entry in vector]) <= bound
-    return SumExpression([*(weight**2 * entry**2 for weight, entry in vector), -(bound**2)]) <= 0
+    rows = listed(block, "cones")
+    if shape is ConeShape.LINEAR:
+        entries = [weight * entry for weight, entry in vector]
+        add_polyhedron(rows, listed(block, "auxiliary", VarList), bound, entries)
+    elif shape is ConeShape.SMOOTH:
+        squares = [weight**2 * entry**2 / (bound + OFFSET) for weight, entry in vector]
+        rows.add(SumExpression(squares) <= bound)
+    else:
+        rows.add(SumExpression([*(weight**2 * entry**2 for weight, entry in vector), -(bound**2)]) <= 0)
 
 
 def listed(block: BlockData, name: str, kind: type = ConstraintList) -> Any:
@@ -96,12 +107,18 @@ def listed(block: BlockData, name: str, kind: type = ConstraintList) -> Any:
     return block.component(name)
 
 
+def _tidy(factor: float, number: float) -> float:
+    """Their product, without the last digit that the √2 of a packed matrix leaves."""
+    return number if factor == 1 else float(f"{factor * number:.15g}")
+
+
 class _Writer:
     def __init__(self, block: BlockData, listing: Listing) -> None:
         program, unit = listing.program, listing.unit
         self.block, self.width = block, len(program.cost)
         self.variables: list[Any] = [*listing.given, *[None] * (self.width - len(listing.given))]
         self.own = np.array([variable is None for variable in self.variables])
+        self.units = [1 if variable is None else units_of(variable) for variable in self.variables]
         units = np.where(self.own, unit, 1.0)
         matrix = rescaled(sp.csr_array(program.matrix), 1 / unit, units)
         self.ends, self.columns, self.values = (
@@ -140,7 +157,10 @@ class _Writer:
 
     def _body(self, row: int, factor: float = 1.0) -> Any:
         """The row without its constant."""
-        terms = [MonomialTermExpression((factor * a, self.variables[j])) for a, j in self._entries(row)]
+        terms = [
+            MonomialTermExpression((_tidy(factor, a) / self.units[j], self.variables[j]))
+            for a, j in self._entries(row)
+        ]
         linear = LinearExpression(terms) if terms else 0.0
         return SumExpression([linear, *self.products[row]]) if row in self.products else linear
 
@@ -206,7 +226,7 @@ class _Writer:
             alone = self._alone(row)
             weight, entry = (1.0, self._defined(row)) if alone is None or alone[1] is bound else alone
             vector.append((weight / scale, entry))
-        listed(self.block, "cones").add(cone_row(bound, vector, shape))
+        add_cone(self.block, bound, vector, shape)
 
     def _linear_cone(self, head: int, moving: list[int], rest: float) -> None:
         rows = listed(self.block, "inequalities")
@@ -224,7 +244,7 @@ class _Writer:
 
     def components(self, second_order: list[range], psd: list[range]) -> None:
         def entry(row: int, factor: float = 1.0) -> Any:
-            return self._body(row, factor) + factor * self.constant[row]
+            return self._body(row, factor) + _tidy(factor, self.constant[row])
 
         def matrix(_: Any, cone: int) -> list[list[Any]]:
             position, weight = square_layout(packed_order(len(psd[cone])))

@@ -37,7 +37,7 @@ from pyomo_odr.components.term import TermData
 from pyomo_odr.core.affine import Affine, Indices
 from pyomo_odr.core.outcome import Distribution, TermOutcome
 from pyomo_odr.core.problem import Problem, Term
-from pyomo_odr.errors import OTHER_SOLVER, InputError
+from pyomo_odr.errors import BOUND_THE_TERM, OTHER_SOLVER, InputError
 
 # A constraint with no free variable holds within these, so that a solution can be fixed and solved again.
 RELATIVE_SLACK, ABSOLUTE_SLACK = 1e-6, 1e-8
@@ -313,7 +313,8 @@ def _split(found: Monomials) -> tuple[Monomials, Monomials, Monomials]:
     quadratic = found.low > 0
     squares, linear = found[quadratic], found[~quadratic]
     squares = squares.without(
-        squares.has_term(), "holds {}, but a term may only be multiplied by a number or a Param."
+        squares.has_term(),
+        "holds {}, but a term may only be multiplied by a number or a Param. " + BOUND_THE_TERM,
     )
     has_term = linear.has_term()
     weights = linear[has_term].merged()

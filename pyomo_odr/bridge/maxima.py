@@ -21,9 +21,13 @@ from pyomo_odr.core.affine import Mask
 NOT_CONVEX = (
     "is not convex in {}. A maximum or an abs may stand only where a larger value is worse (in a cost, "
     "minimised, or bounded above), and a minimum only where it is better; that holds inside another too. "
-    "Check the sign, and use no equality or range. To choose among the pieces, use binary variables."
+    "Check the sign, and use no equality or range. To choose among the pieces, use binary variables; or, if "
+    "they hold no xi, name a nonlinear solver, as in solve(model, solver='scip')."
 )
-PRODUCT = "holds {}, but a maximum, a minimum or an abs may only be multiplied by a number or a Param."
+PRODUCT = (
+    "holds {}, but a maximum, a minimum or an abs may only be multiplied by a number or a Param. If it holds "
+    "no xi, name a nonlinear solver, as in solve(model, solver='scip')."
+)
 
 
 class UncertainMaximum(Exception):

@@ -27,11 +27,10 @@ from pyomo_odr.components.guard import SolveWith_odr_admm, refuse_disjunct
 from pyomo_odr.components.rewritten import Rewritten
 from pyomo_odr.components.soc import SOCConstraintData
 from pyomo_odr.components.term import TermData
-from pyomo_odr.errors import InputError
+from pyomo_odr.errors import BOUND_THE_TERM, InputError
 
 NOT_A_WEIGHT = (
-    "holds {} within '{}', but a term may only be multiplied by a number or a Param. Bound the term by a "
-    "variable in a constraint, and use the variable."
+    "holds {} within '{}', but a term may only be multiplied by a number or a Param. " + BOUND_THE_TERM
 )
 
 

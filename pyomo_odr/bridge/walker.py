@@ -19,8 +19,9 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 
 from pyomo_odr.bridge.monomials import Monomials
 from pyomo_odr.bridge.symbols import Refusal, Symbols
+from pyomo_odr.bridge.trees import holds
 from pyomo_odr.components.guard import SolveWith_odr_admm
-from pyomo_odr.errors import OTHER_SOLVER, InputError
+from pyomo_odr.errors import BOUND_THE_TERM, OTHER_SOLVER, InputError
 
 Polynomial = dict[tuple[int, int], float]
 Task = tuple[Any, float, int]  # some nodes or a deferred step; then the number and the code that multiply it
@@ -28,6 +29,7 @@ Task = tuple[Any, float, int]  # some nodes or a deferred step; then the number 
 VARIABLES = frozenset((VarData, ScalarVar))
 IN_XI = "A term's pieces must be affine in xi. Make the function an entry of the set, or use affine pieces."
 IN_RECOURSE = "Recourse variables must enter linearly, and only a Param may multiply a maximum."
+IN_TERM = f"A term may only be multiplied by a number or a Param. {BOUND_THE_TERM}"
 IN_VARIABLES = f"Alone, odr_admm takes only linear and convex quadratic expressions. {OTHER_SOLVER}"
 
 
@@ -152,6 +154,8 @@ class Walker:
             is_root = isinstance(node, nodes.UnaryFunctionExpression) and node.getname() == "sqrt"
             norm = " For a norm, use SOCConstraint." if is_root or power == 0.5 else ""
             remedy = self._remedy(any(map(self.symbols.is_random, identify_variables(node))))
+            if holds(node, lambda part: isinstance(part, SolveWith_odr_admm)):
+                remedy, norm = IN_TERM, ""
             raise Refusal(f"is not linear in {_shown(node)}. {remedy}{norm}")
 
     def _remedy(self, in_xi: bool) -> str:
@@ -195,14 +199,17 @@ class Walker:
             ones = others if left is right else self._take()
             if len(ones) > len(others):
                 ones, others = others, ones
+            least = min((low for low, _ in others), default=0)
             for (low, high), value in ones.items():
                 if low and high:  # of degree 2 already, so what it multiplies must be a number
                     for (one, other), factor in others.items():
                         self._emit_all(
-                            {(low, high): value * factor}, scale, self._single(one, other, partner)
+                            {(low, high): value * factor},
+                            scale,
+                            self._single(one, other, partner, beside=low),
                         )
                 else:
-                    self._emit_all(others, scale * value, self._single(low, high, partner))
+                    self._emit_all(others, scale * value, self._single(low, high, partner, beside=least))
 
         self._defer(finish, (left,) if left is right else (left, right), scale, partner)
 
@@ -229,11 +236,11 @@ class Walker:
         del self._first[start:], self._second[start:], self._values[start:]
         return {key: value for key, value in polynomial.items() if value}
 
-    def _single(self, *codes: int) -> int:
-        """The one symbol among some factors, or 0."""
+    def _single(self, *codes: int, beside: int = 0) -> int:
+        """The one symbol among some factors, or 0. `beside` is another factor, which a refusal considers."""
         symbols = [code for code in codes if code]
         if len(symbols) > 1:
-            remedy = self._remedy(max(symbols) < 0)
+            remedy = self._remedy(sum(code < 0 for code in (*symbols, beside)) > 1)
             raise Refusal(f"has a product of degree 3 or more in {self._names(symbols)}. {remedy}")
         return sum(symbols)
 
@@ -248,7 +255,7 @@ class Walker:
     def _emit_all(self, polynomial: Polynomial, scale: float, partner: int) -> None:
         if partner:
             self._first += [partner] * len(polynomial)
-            self._second += [self._single(a, b) if a and b else a + b for a, b in polynomial]
+            self._second += [self._single(a, b, beside=partner) if a and b else a + b for a, b in polynomial]
         else:
             self._first += [low for low, _ in polynomial]
             self._second += [high for _, high in polynomial]

@@ -47,6 +47,7 @@ HANDLERS = (
     ("pyomo.repn.quadratic", "QuadraticRepnVisitor.exit_node_dispatcher", _refuse_in_visitor),
     ("pyomo.repn.ampl", "_operator_handles", _refuse_in_visitor),
     ("pyomo.repn.standard_repn", "_repn_collectors", _refuse_in_collector),
+    ("pyomo.contrib.solver.solvers.scip.base", "_operator_map", _refuse_in_collector),
     ("pyomo.gdp.plugins.hull", "_expr_handlers", _refuse_in_hull),
     ("pyomo.core.base.units_container", "PintUnitExtractionVisitor.node_type_method_map", _units),
 )

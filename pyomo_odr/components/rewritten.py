@@ -34,6 +34,7 @@ class Rewritten(ScalarBlock):
     transformation: str
     exact: bool
     _stand_in: tuple[Any, ...] = ()  # the value of a term, in a tuple so that it is not taken for a component
+    _safe = True  # whether inexact rows overstate their term, and do not understate it
     _idle = False  # whether no constraint and no objective held that value
     _hidden: tuple[Any, ...] = ()  # components that were deactivated, because these rows stand for them too
 

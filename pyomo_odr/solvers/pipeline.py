@@ -20,6 +20,7 @@ from pyomo_odr.solvers import suffixes
 from pyomo_odr.solvers.external.driver import Driver
 from pyomo_odr.solvers.external.interface import OtherSolver
 from pyomo_odr.solvers.external.workspace import Workspace
+from pyomo_odr.solvers.inexact import as_declared
 from pyomo_odr.solvers.log import Log, open_log
 from pyomo_odr.solvers.messages import message
 from pyomo_odr.solvers.options import core_options
@@ -32,6 +33,8 @@ def run(solver: str, model: Any, settings: Mapping[str, Any]) -> Report:
     with open_log(settings) as log:
         solve = _solve if settings["solver"] is None else _drive
         report = solve(solver, model, settings, log, started)
+        if solver == "odr_admm":
+            report = as_declared(report, model)
         outcome = replace(report.outcome, message=message(report))
         report = replace(report, outcome=outcome, seconds=time.perf_counter() - started)
         log.finish(report)
@@ -75,6 +78,8 @@ def _solve(solver: str, model: Any, settings: Mapping[str, Any], log: Log, start
 def _drive(solver: str, model: Any, settings: Mapping[str, Any], log: Log, started: float) -> Report:
     if solver != "odr_admm":
         raise InputError(f"solver= is an option of odr_admm, and {solver} takes a backend=. Use odr_admm.")
+    if settings["method"] == "admm":
+        raise InputError("method='admm' runs the paper's ADMM, and drives no solver. Leave one of them out.")
 
     def search(seconds: float) -> Report:
         alone: dict[str, Any] = {

@@ -53,6 +53,7 @@ def explicit_form(
     variables = emit(block, listing, ConeShape.COMPONENT)
     emit_definitions(block, reading)
     block.transformation, block.exact = outline.transformation, is_exact(arrays)
+    block._safe = not outline.form.understates
     if arrays.basis is not None:
         block.directions = np.asarray(arrays.moments.covariance.colour(arrays.basis))
     block._watch(reading, uses, watched)

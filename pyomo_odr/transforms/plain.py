@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
-from pyomo.core import Constraint, ConstraintList, Var
+from pyomo.core import ConstraintList, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
-from pyomo_odr.bridge.emit import ConeShape, Listing, cone_row, emit, emit_definitions
+from pyomo_odr.bridge.emit import ConeShape, Listing, add_cone, emit, emit_definitions
 from pyomo_odr.bridge.reading import Reading, has_value, read_term, value_or_none
 from pyomo_odr.bridge.snapshot import noted
 from pyomo_odr.bridge.trees import parts, shown
 from pyomo_odr.bridge.typical import TYPICAL_ENTRY, Typical, power_of_two
+from pyomo_odr.bridge.units import bare
 from pyomo_odr.bridge.uses import Use, first_stage, name_every_use
 from pyomo_odr.components.ambiguity_set import AmbiguitySetData
 from pyomo_odr.components.base import DeclaredData
@@ -174,10 +175,10 @@ class PlainRewrite:
         block.entry = Var(range(len(sides)), initialize={at: start / unit for at, start in enumerate(starts)})
         block.entries = ConstraintList()
         bound, *vector = block.entry.values()
-        block.entries.add(bound <= cone.bound / unit)
+        block.entries.add(bound <= bare(cone.bound) / unit)
         for entry, side in zip(vector, cone.vector.values(), strict=True):
-            block.entries.add(entry == side / unit)
-        block.cone = Constraint(expr=cone_row(bound, [(1.0, entry) for entry in vector], self.style.shape))
+            block.entries.add(entry == bare(side) / unit)
+        add_cone(block, bound, [(1.0, entry) for entry in vector], self.style.shape)
         return block
 
 

@@ -91,8 +91,8 @@ class Plain(TermTransformation):
         inexact = [f"'{term.name}'" for term in terms if term.active and not term.reformulation.exact]
         if inexact:
             logger.warning(
-                "%s wrote a safe form that may overstate %s. To refine it, use odr_admm with solver=, or "
-                "apply the transformation again after a solve.",
+                "%s wrote a safe form that may overstate %s. To refine it, apply the transformation again "
+                "after a solve, or give the untransformed model to odr_admm with solver=.",
                 name,
                 ", ".join(inexact),
             )

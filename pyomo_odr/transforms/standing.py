@@ -16,6 +16,7 @@ from pyomo_odr.bridge.reading import Reading
 from pyomo_odr.bridge.sets import read_set
 from pyomo_odr.bridge.snapshot import Note, first_changed, note_of, noted, numbers_of, same_numbers
 from pyomo_odr.bridge.stages import Stage, restore_second_stage, retire_second_stage, stages_around
+from pyomo_odr.bridge.units import units_of
 from pyomo_odr.bridge.uses import Use
 from pyomo_odr.components.base import DeclaredData
 from pyomo_odr.components.recourse import recourse_variables
@@ -115,7 +116,7 @@ class StandingForm(Rewritten):
         old = rewritten(term)
         if old is None:
             self.unit, self.value = unit, Var()
-            self._stand_in = term._sign * unit * self.value, self.value
+            self._stand_in = term._sign * unit * units_of(term.expr) * self.value, self.value
         else:  # other transformations may have copied the old Var into their own rows
             self.unit, self._stand_in = old.unit, old._stand_in
         self.link = Link(expr=self._variable - (unit * bound + shift) / self.unit == 0)

@@ -69,9 +69,6 @@ NAMES = (
 
 @pytest.mark.parametrize("name", each(*NAMES))
 def test_each_of_pyomos_wrappers(name):
-    if name == "gurobi_direct_v2":  # which takes only linear models
-        assert_encloses(drive(stock(), name), 80)
-        return
     model = least_cvar(bounds=BOUNDS)
     assert_encloses(drive(model, name), EXAMPLE_1)
     assert pyo.value(model.risk.expr) == pytest.approx(EXAMPLE_1, rel=1e-4)
@@ -111,6 +108,7 @@ def test_a_solver_object_keeps_its_settings():
         ({"solver": 3}, "neither a solver nor a name"),
         ({"solver": "odr_conic"}, "this package's own"),
         ({"solver_options": {"tol": 1}}, "Name one"),
+        ({"solver": "highs", "method": "admm"}, "drives no solver"),
     ],
 )
 def test_a_wrong_solver_is_refused(options, message, caplog):
@@ -129,7 +127,9 @@ def test_a_crash_is_an_ending():
 @needs("ipopt")
 def test_ipopts_own_failures_and_limits():
     model = unreadable(least_cvar(bounds=BOUNDS))
-    assert_ends(model, "solverFailure", "ipopt gave no point", "ipopt", solver_options={"no_such_option": 1})
+    assert_ends(
+        model, "solverFailure", "gave no point.*no_such_option", "ipopt", solver_options={"no_such_option": 1}
+    )
     assert_ends(
         model, "maxIterations", "Maximum Number of Iterations", "ipopt", solver_options={"max_iter": 2}
     )
@@ -225,6 +225,7 @@ def test_duals_are_in_the_users_units(solver):
     m.dual, m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Suffix(direction=pyo.Suffix.IMPORT)
     drive(m, solver)
     assert (m.dual[m.limit], m.dual[m.served], m.rc[m.y]) == pytest.approx((5e7, 3e4, -2e4), rel=1e-3)
+    assert m.rc[m.z] == pytest.approx(0, abs=1e-2)
 
 
 @pytest.mark.parametrize("solver", each("ipopt", "scip"))
@@ -233,6 +234,50 @@ def test_recourse_answers_the_mean(solver):
     m.x.setub(70)
     assert_encloses(drive(m, solver), 70 + 5 * scarf(70))
     assert m.y.value == pytest.approx(30, abs=0.01) and m.meet.active
+
+
+def test_the_local_mode_of_a_global_solver_proves_nothing(monkeypatch):
+    solver = pyo.SolverFactory("highs")
+    solve = solver.solve
+
+    def locally(model, **keywords):
+        results = solve(model, **keywords)
+        results.solver.termination_condition = pyo.TerminationCondition.locallyOptimal
+        return results
+
+    def unread(*arguments, **keywords):
+        raise odr.ODRError("as for a nonconvex model")
+
+    monkeypatch.setattr("pyomo_odr.solvers.pipeline.extract", unread)
+    assert_encloses(drive(stock(), solver), 80)
+    monkeypatch.setattr(solver, "solve", locally)
+    results = drive(stock(), solver)
+    assert results.solver.termination_condition == "locallyOptimal"
+    assert results.problem.lower_bound == -math.inf
+
+
+@pytest.mark.parametrize(
+    ("piece", "message"),
+    [
+        (lambda m, xi: xi**2 * m.x, "affine in xi"),
+        (lambda m, xi: xi * (xi * m.x), "affine in xi"),
+        (lambda m, xi: (xi * m.x + 1) * (xi + 2), "affine in xi"),
+        (lambda m, xi: (xi + 2) * (xi * m.x + m.y + 1), "affine in xi"),
+        (lambda m, xi: xi * m.x * m.y, "solver='ipopt'"),
+    ],
+)
+def test_no_solver_is_advised_for_a_piece_that_none_could_take(piece, message):
+    m = shop()
+    m.served = odr.ChanceConstraint(expr=piece(m, m.demand.xi[0]) <= 9)
+    assert_refused(m, message, lambda m: pyo.SolverFactory("odr_admm").solve(m))
+
+
+@pytest.mark.parametrize("use", [lambda m: pyo.exp(m.short.expr), lambda m: m.x * m.short.expr])
+def test_a_function_of_a_term_is_told_to_bound_it(use):
+    m = shop()
+    m.short = odr.WorstCaseExpectation(max_of=[0, m.demand.xi[0] - m.x])
+    m.objective = pyo.Objective(expr=use(m))
+    assert_refused(m, "Bound the term by a variable", lambda m: pyo.SolverFactory("odr_admm").solve(m))
 
 
 def mix(share):

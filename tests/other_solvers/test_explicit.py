@@ -44,6 +44,7 @@ def test_an_edit_is_solved():
     assert optimum(model) == pytest.approx(EXAMPLE_1, rel=1e-5)
     assert [len(cone.matrix) for cone in form.moments.values()] == [16, 16]
     assert pyo.value(form.s + sum(form.Q[i, i] for i in range(3))) == pytest.approx(EXAMPLE_1, rel=1e-5)
+    assert str(form.moments[0].matrix[1, 2].expr) == "risk.reformulation.Q[0,1]"
     form.none = pyo.Constraint(expr=sum(form.multipliers.values()) <= 0)
     free = least_cvar()
     solved(free, rel_gap=1e-6)

@@ -22,6 +22,7 @@ _MOVABLE = 1e-5  # how far a value may lie from its domain, before it is moved t
 class Fault:
     text: str  # completes "its point …"
     excess: float = math.inf  # as a multiple of what is allowed
+    ignored: str = ""  # the kind of thing that the solver seems not to know
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,8 @@ def moved_into_domains(variables: list[VarData]) -> Iterator[Fault]:
         if variable.value is not None and abs(inside - given) > _MOVABLE * max(1, abs(inside)):
             yield Fault(f"puts '{variable.name}' at {given:.8g}, outside its bounds")
         elif variable.value is not None and abs(moved - inside) > 10 * _MOVABLE:
-            yield Fault(f"gives the integer variable '{variable.name}' the value {given:.8g}")
+            text = f"gives the integer variable '{variable.name}' the value {given:.8g}"
+            yield Fault(text, ignored="integer variables")
         variable.set_value(moved + 0.0, skip_validation=True)
 
 
@@ -83,7 +85,7 @@ def sos_fault(constraint: Any) -> Fault | None:
     ordered = sorted(constraint.get_items(), key=lambda item: item[1])
     used = [at for at, (variable, _) in enumerate(ordered) if abs(variable.value or 0) > TOLERANCE]
     if used and used[-1] - used[0] >= constraint.level:
-        return Fault(f"breaks SOSConstraint '{constraint.name}'")
+        return Fault(f"breaks SOSConstraint '{constraint.name}'", ignored="SOS constraints")
     return None
 
 

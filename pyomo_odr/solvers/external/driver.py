@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from pyomo_odr.bridge.emit import ConeShape
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.runtime.run import Run, Stop, ending_of
 from pyomo_odr.errors import ODRError
@@ -17,6 +18,7 @@ from pyomo_odr.solvers.report import Report
 from pyomo_odr.transforms.plain import NLP, SOCP
 
 CONES = replace(SOCP, nonlinear=True, driven=True)
+POLYHEDRA = replace(CONES, shape=ConeShape.LINEAR)  # for a solver that cannot read cones
 SMOOTH_CONES = replace(NLP, free_directions=False, driven=True)  # convex, in case the solver fails on NLP
 
 _LIMITS = {
@@ -119,6 +121,9 @@ class Driver:
         start, before = self.work.values(), self.upper
         exact = self.work.rewrite(self.style)
         claim = self._solve()
+        if claim.said is Said.UNREADABLE and self.style is CONES:
+            self.style = POLYHEDRA
+            return self._round()
         bound = claim.bound / self.work.factor if exact and not self.work.margins else -math.inf
         verdict = self._checked(claim)
         self._believe(bound, verdict)
@@ -141,8 +146,8 @@ class Driver:
             return self._without_optimum(claim, exact)
         if verdict is not None and verdict.fault is not None:
             self.message = f'{self.other.name} said "{claim.words}", but its point {verdict.fault.text}.'
-            if "integer" in verdict.fault.text:
-                self.message += " Use a solver that takes integer variables, such as 'scip'."
+            if verdict.fault.ignored:
+                self.message += f" Use a solver that takes {verdict.fault.ignored}, such as 'scip'."
         else:
             self.message = f"{self.other.name} gave no point: {claim.words}."
         return Ending.STALLED
@@ -197,7 +202,7 @@ class Driver:
         if claim.said is Said.UNBOUNDED:  # which for several solvers may also mean infeasible
             with self.work.without_objective():
                 claim = again if (again := self._solve()).said is Said.INFEASIBLE else claim
-        is_proof = exact and self.other.proves and not self.work.margins
+        is_proof = exact and claim.proves and not self.work.margins
         if claim.said is Said.INFEASIBLE and is_proof and (self.own is None or self.own.solution is None):
             self.message = f"{name} proved that no point meets every constraint."
             return Ending.INFEASIBLE

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import enum
+import io
 import math
+import re
 import subprocess
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -18,6 +20,9 @@ from pyomo.opt import SolverStatus
 from pyomo_odr.errors import InputError
 
 _REMEDY = "Name an installed solver, such as 'ipopt', 'scip' or 'gurobi', or leave solver out."
+_FOR_NONLINEAR = "Name a solver that takes nonlinear models, such as 'ipopt' or 'scip'"
+_TOO_NONLINEAR = re.compile("nonlinear|non-linear|degree|quadratic|not convex|non-?convex", re.IGNORECASE)
+_COMPLAINT = re.compile(r"error|invalid|not a valid|unknown|unable|cannot|licen[sc]e [ef]", re.IGNORECASE)
 _LEAST_ERROR = 5e-9  # of a bound near 0, in an objective whose summands are at least 1
 _BOUND_DUALS = ("ipopt_zL_out", "ipopt_zU_out")  # which add up to the reduced costs
 _INFINITY = 1e19  # solvers write 1e20 or more for no bound
@@ -33,6 +38,7 @@ class Said(enum.Enum):
     INTERRUPTED = "interrupted"
     UNSURE = "unsure"  # it stopped for a reason of its own, such as an accuracy that it could not reach
     FAILED = "failed"
+    UNREADABLE = "unreadable"  # some row is more nonlinear than it takes
 
 
 # By the name of a termination condition, in any of Pyomo's interfaces.
@@ -61,6 +67,7 @@ class Claim:
     words: str
     has_point: bool = False
     bound: float = -math.inf  # on the minimum, from a solver that proves one
+    proves: bool = False  # whether we take its bound and its "infeasible" for a proof
 
 
 @dataclass(frozen=True)
@@ -71,17 +78,23 @@ class Family:
     seconds: str | None = None
     gap: str | None = None  # only the solvers whose bounds we trust have one
     threads: str | None = None
-    accuracy: Mapping[str, Any] = field(default_factory=dict)  # so that its points pass our check
+    settings: Mapping[str, Any] = field(default_factory=dict)  # mostly so that its points pass our check
 
 
 FAMILIES = {
-    "ipopt": Family(True, "max_cpu_time", accuracy={"bound_relax_factor": 1e-10, "constr_viol_tol": 1e-7}),
+    "ipopt": Family(True, "max_cpu_time", settings={"bound_relax_factor": 1e-10, "constr_viol_tol": 1e-7}),
     **dict.fromkeys(("knitro", "conopt", "snopt", "minos", "bonmin", "multistart"), Family(True)),
     "gurobi": Family(
         False, "TimeLimit", "MIPGap", "Threads", {"FeasibilityTol": 1e-7, "BarQCPConvTol": 1e-8}
     ),
     "cplex": Family(False, "timelimit", "mip_tolerances_mipgap", "threads"),
-    "scip": Family(False, "limits/time", "limits/gap", accuracy={"numerics/feastol": 1e-7}),
+    # The undercover heuristic can spend minutes on a few small cones.
+    "scip": Family(
+        False,
+        "limits/time",
+        "limits/gap",
+        settings={"numerics/feastol": 1e-7, "heuristics/undercover/freq": -1},
+    ),
     "highs": Family(False, "time_limit", "mip_rel_gap"),
 }
 
@@ -112,13 +125,14 @@ class OtherSolver:
         wanted = [(family.seconds, seconds), (family.gap, gap), (family.threads, threads)]
         ours = {
             name: setting
-            for name, setting in (*wanted, *family.accuracy.items())
+            for name, setting in (*wanted, *family.settings.items())
             if name and setting is not None and name.lower() not in chosen
         }
         options = {**ours, **self._held, **self._options}
         seconds = None if family.seconds in ours else seconds
+        log = io.StringIO()
         try:
-            with LoggingIntercept(module="pyomo"):  # it warns of each early ending, which we report ourselves
+            with LoggingIntercept(log, "pyomo"):  # it warns of each early ending, which we report ourselves
                 if hasattr(self.solver, "set_instance"):
                     self.solver.set_instance(model)
                 call = self._by_new_interface if self._is_new else self._by_legacy_interface
@@ -126,13 +140,15 @@ class OtherSolver:
         except subprocess.TimeoutExpired:
             return Claim(Said.TIME_LIMIT, "it overran the time limit")
         except Exception as error:
-            return Claim(Said.FAILED, f"{type(error).__name__}: {error}".rstrip(". \n"))
+            return _failure(error, log.getvalue())
         said = next((said for said, names in _SAID.items() if condition in names), Said.UNSURE)
         if "gap limit" in words:  # SCIP's way to say that it met the gap
             said = Said.SOLVED
         gaps = [setting for name, setting in options.items() if name.lower() == str(family.gap).lower()]
-        bound = _proven(said, bounds, float(gaps[-1])) if self.proves else -math.inf
-        return Claim(said, words.rstrip(".") or condition, has_point, bound)
+        proves = self.proves and not condition.startswith("locally")  # a global solver may have a local mode
+        bound = _proven(said, bounds, float(gaps[-1])) if proves else -math.inf
+        words = words.rstrip(".").removeprefix("TerminationCondition.")
+        return Claim(said, words or condition, has_point, bound, proves)
 
     def _by_new_interface(self, model: Any, options: dict[str, Any], seconds: float | None, tee: bool) -> Any:
         limit = {} if seconds is None else {"time_limit": seconds}
@@ -177,9 +193,10 @@ class OtherSolver:
             has_point = True
         else:
             has_point = _values(model) != before
-        for name in _BOUND_DUALS if wants_costs else ():
-            for variable, dual in model.component(name).items():
-                model.rc[variable] = model.rc.get(variable, 0.0) + dual
+        if wants_costs and has_point:
+            duals = [model.component(name) for name in _BOUND_DUALS]  # which leave out a free variable
+            for variable in model.component_data_objects(pyo.Var):
+                model.rc[variable] = sum(each.get(variable, 0.0) for each in duals)
         bound = getattr(report, "dual_bound", results.problem.lower_bound)  # SCIP has a place of its own
         return condition, words, has_point, (bound, results.problem.upper_bound)
 
@@ -195,10 +212,22 @@ def _found(given: Any) -> tuple[str, Any]:
         if name.startswith("odr_"):
             raise InputError(f"solver is '{name}', which is this package's own. {_REMEDY}")
         if not _is_available(solver):
+            direct = f"{name}_direct"  # pip installs some solvers as a library, without their program
+            is_there = direct in pyo.SolverFactory and _is_available(pyo.SolverFactory(direct))
+            remedy = f"Its Python package is installed, so name '{direct}'." if is_there else _REMEDY
             raise InputError(
-                f"solver is '{name}', which Pyomo cannot find here, or which has no licence. {_REMEDY}"
+                f"solver is '{name}', which Pyomo cannot find here, or which has no licence. {remedy}"
             )
     return name, solver
+
+
+def _failure(error: Exception, log: str) -> Claim:
+    """Of a program that exits abnormally, Pyomo gives the cause only in its log."""
+    words = f"{type(error).__name__}: {error}".rstrip(". \n")
+    if _TOO_NONLINEAR.search(words):
+        return Claim(Said.UNREADABLE, f"{words}. {_FOR_NONLINEAR}")
+    complaint = next(filter(_COMPLAINT.search, log.partition("Solver log:")[2].splitlines()), "").strip(". ")
+    return Claim(Said.FAILED, f'{words}. Its log says "{complaint}"' if complaint else words)
 
 
 def _is_available(solver: Any) -> bool:
