@@ -45,8 +45,9 @@ class Subspace(Method):
 
 
 def step_seconds(problem: Problem) -> float:
+    """A step solves for all of the model's variables, however few its directions."""
     dimensions = (min(2 * term.pieces, term.moments.covariance.width) for term in problem.terms)
-    return sum(
+    return 2.5e-5 * problem.size + sum(
         0.008 + lower_form_seconds(term, most) for term, most in zip(problem.terms, dimensions, strict=True)
     )
 
