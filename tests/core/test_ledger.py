@@ -113,6 +113,18 @@ def test_a_small_row_is_held_to_its_own_size(rows):
     assert smallest_missed(chain, array(1e-3 + 1e-10, 1e-3)) is None
 
 
+def test_a_row_without_a_constant_takes_its_size_from_variables_that_are_not_noise():
+    chain = Chain(plain([1, 0], equal=[1, -1e-3, 0]))
+    assert smallest_missed(chain, array(0, 1)) == pytest.approx(1e-3)
+    assert smallest_missed(chain, array(5e-4, 0)) is None
+
+
+def test_a_cone_that_is_scaled_to_nothing_is_not_taken_as_met():
+    chain = Chain(plain([1, 0], cone=[[0, 1e-8, 0], [1e-8, 0, 0]], above=[0, -1, 1]))
+    assert 1e-8 <= smallest_missed(chain, array(2, 1)) <= 1e-7
+    assert smallest_missed(chain, array(1, 1)) is None
+
+
 def test_a_nearly_feasible_point_is_mended():
     ledger = ledger_of(plain([1, 1, 1], (0, 5), equal=[1, 1, 1, -4], integer=[True, False, False]))
     ledger.offer_point(array(1 + 1e-6, 3 - 1e-5, -1e-6))

@@ -204,6 +204,21 @@ def test_a_small_constant_does_not_loosen_a_parabola(least, unit, far):
     assert pyo.value(step) <= 0.7 + 1e-5
 
 
+@pytest.mark.parametrize("stray", [1e-30, 6e-17, 1e-14, 1e-12, 1e-9])
+def test_stray_coefficients_do_not_set_the_scale(stray):
+    """The row is 2·x₀ + ‖(3·x₀, 4·x₁)‖ ≤ 7 at x₁ = 1, so x₀ is at most 1."""
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.rows = pyo.Var(range(2), bounds=(-3, 3)), pyo.Var(range(4)), pyo.ConstraintList()
+    for y, value in (m.y[1], 3 * m.x[0]), (m.y[2], 4 * m.x[1]), (m.y[3], 0):
+        m.rows.add(y == value)
+    m.x[1].setlb(1)
+    m.rows.add(2 * m.x[0] + m.y[0] + stray * (m.y[1] - m.y[2] + m.y[3]) <= 7)
+    m.cone = odr.SOCConstraint(vector=[m.y[1], m.y[2], m.y[3]], bound=m.y[0])
+    m.cost = pyo.Objective(expr=m.x[1] - m.x[0])
+    bounds = solve(m).problem
+    assert (bounds.lower_bound, bounds.upper_bound) == pytest.approx((0, 0), abs=1e-6)
+
+
 def test_reading_a_far_ball_leaves_its_variables_alone():
     m = limited_to_11(in_a_ball, 1e9)[0]
     m.x.value = 4

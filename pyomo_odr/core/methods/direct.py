@@ -40,7 +40,7 @@ class Direct(Method):
     def steps(self, ledger: Ledger) -> Iterator[Step]:
         """Solve again further inside the rows if the point breaks one, and else with more digits."""
         problem, run, tolerance = ledger.problem, ledger.run, 1e-9
-        run.require_memory(exact_size(problem), "the exact form", "Raise memory_limit, or use backend='scs'.")
+        run.require_memory(exact_size(problem), "the exact form")
         ranks = [t.moments.covariance.rank if t.suits_odr else t.ambiguity.size for t in problem.terms]
         for _ in range(3):
             builder = Builder()

@@ -24,6 +24,7 @@ from pyomo_odr.core.reductions.cone_balance import Sizes, balance_cones
 
 TOKEN_BOUND, TOKEN_ROW = 1e-4, 1e-8  # the largest that may stand for 0, on one variable and on several
 TOKEN_DISTANCE = 13  # powers of two
+STRAY_DISTANCE = 26  # powers of two below the largest entries of both its row and its column
 LEEWAY = 2  # powers of two by which a part's size may exceed its tightest limits
 
 
@@ -221,17 +222,25 @@ def _balance(row: Indices, column: Indices, logs: Array, height: int, width: int
     """Logarithms of row and column factors that bring the entries near 1, and none far above it."""
     node = height + column
     shifts, weights = np.zeros(height + width), np.ones(len(logs))
-    for _ in range(3):  # reweighted, so that a stray 1e-17 does not drag its row and column along
+    for attempt in range(3):  # reweighted, so that a stray 1e-17 does not drag its row and column along
         shifts = _least_squares(row, node, logs, weights, shifts)
         errors = logs + shifts[row] + shifts[node]
         if np.abs(errors).max(initial=0) < 4:
             break
         weights = 1 / (1 + (errors / 3) ** 2)
+        if not attempt:  # any entry on a cycle could be the stray, so blame those that are tiny as written
+            peaks = np.minimum(*(_peaks(side, logs, len(shifts))[side] for side in (row, node)))
+            strays = (errors < -1) & (logs < peaks - STRAY_DISTANCE)
+            weights = np.where(strays, 1e-4, 1.0) if strays.any() else weights
     for side in node, row:
-        largest = np.full(height + width, -np.inf)
-        np.maximum.at(largest, side, logs + shifts[row] + shifts[node])
-        shifts -= np.where(np.isfinite(largest), largest, 0.0)
+        shifts -= np.nan_to_num(_peaks(side, logs + shifts[row] + shifts[node], len(shifts)), neginf=0.0)
     return shifts[:height], shifts[height:]
+
+
+def _peaks(groups: Indices, values: Array, count: int) -> Array:
+    peaks = np.full(count, -np.inf)
+    np.maximum.at(peaks, groups, values)
+    return peaks
 
 
 def _least_squares(row: Indices, node: Indices, logs: Array, weights: Array, start: Array) -> Array:

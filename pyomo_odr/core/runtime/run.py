@@ -110,8 +110,10 @@ class Run:
         if most is not None and len(self.history) >= most:
             raise Stop(Ending.ITERATION_LIMIT)
 
-    def require_memory(self, size: ProgramSize, what: str, remedy: str) -> None:
+    def require_memory(self, size: ProgramSize, what: str, remedy: str = "") -> None:
         """Raise TooLargeError unless a program of this size fits."""
+        lighter = "" if self.options.backend.lower().endswith("scs") else ", or use backend='scs'"
+        remedy = remedy or f"Raise memory_limit{lighter}."
         require_memory(self.backend, size, self.options.memory_limit, what, remedy)
 
     def solve(
@@ -123,7 +125,7 @@ class Run:
         warm_start: ConicSolution | None = None,
     ) -> ConicSolution:
         """Solve, and try again with care after a failure. Only the status OPTIMAL proves a bound."""
-        self.require_memory(program.size, "a subproblem", "Raise memory_limit, or use backend='scs'.")
+        self.require_memory(program.size, "a subproblem")
         settings = Settings(
             tolerance,
             verbose=self.options.verbose,
