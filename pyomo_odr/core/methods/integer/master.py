@@ -22,6 +22,7 @@ from pyomo_odr.core.methods.integer.rewrites import (
     fixed_at,
     natural_units,
     relaxed_in,
+    shortened,
     total_violation,
     within,
 )
@@ -195,7 +196,7 @@ class Master:
                 term.ambiguity.write_below(builder, term, columns, distributions[term])
         if (batch := self.problem.batch) is not None:
             every_pair = np.indices((len(batch), len(batch.entries.support))).reshape(2, -1)
-            ConeForm(builder, batch, columns, *every_pair)
+            ConeForm(builder, shortened(batch), columns, *every_pair)
         return with_rows(replace(self.problem, terms=(), batch=None), builder)
 
     def _search_relaxation(self) -> dict[Term, Distribution]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import cho_solve
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, entries_of
@@ -205,16 +206,22 @@ def _correlation(gram: Array) -> Array:
 
 
 def _largest_diagonal(matrix: Array, weights: Array) -> Array:
-    """Damped Newton steps on the logarithmic barrier, each of which stays strictly feasible."""
+    """Damped Newton steps on the logarithmic barrier, which stay strictly feasible but for rounding."""
     diagonal = np.full(len(matrix), np.linalg.eigvalsh(matrix)[0] / 2)
     barrier = diagonal[0]
     last = barrier / 30
     for _ in range(100):
         inverse = np.linalg.inv(matrix - np.diag(diagonal))
         gradient = weights / barrier - np.diag(inverse) + 1 / diagonal
-        step = np.linalg.solve(inverse**2 + np.diag(diagonal**-2), gradient)
-        decrement = np.sqrt(gradient @ step)
-        diagonal = diagonal + step / (1 + decrement)
+        try:
+            root = np.linalg.cholesky(inverse**2 + np.diag(diagonal**-2))
+            step = cho_solve((root, True), gradient)
+            decrement = np.linalg.norm(root.T @ step)
+            moved = np.maximum(diagonal + step / (1 + decrement), diagonal / 1000)
+            np.linalg.cholesky(matrix - np.diag(moved + _LEAST_EIGENVALUE / 1e4))
+        except np.linalg.LinAlgError:
+            break
+        diagonal = moved
         if decrement < 1:
             if barrier < last:
                 break

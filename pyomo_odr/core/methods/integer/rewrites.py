@@ -9,10 +9,12 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, entries_of, rescaled
+from pyomo_odr.core.batch import Batch
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Reduction
 
 _INTEGRALITY = 1e-9  # a bound this near a whole number admits it
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,34 @@ def relaxed_in(problem: Problem, units: Array) -> Problem:
         upper=problem.upper / units,
         integer=np.zeros(problem.size, bool),
     )
+
+
+def shortened(batch: Batch) -> Batch:
+    """The same terms, in which slopes that move in proportion share a row, as those of a summed error do.
+
+    Each row is an entry of a cone, and a short cone needs far fewer cuts.
+    """
+    slopes, count = batch.slopes.matrix, len(batch.owner)
+    probes = slopes @ np.random.default_rng(0).uniform(1, 2, (slopes.shape[1], 2))
+    probes[(probes == 0).any(axis=1)] = 1.0
+    keys = batch.owner + 1j * np.round(probes[:, 0] / probes[:, 1], 9)
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    like = first[group]
+    ratio = probes[:, 0] / probes[like, 0]
+    row, _, excess = entries_of(abs(slopes - rescaled(slopes[like], ratio)) - _ROUNDING * abs(slopes))
+    unlike = row[excess > 0]
+    like[unlike], ratio[unlike] = unlike, 1.0
+    kept, place = np.unique(like, return_inverse=True)
+    if len(kept) == count:
+        return batch
+    adding = sp.csr_array((ratio, (place, np.arange(count))))
+    moving = Affine(slopes[kept], np.zeros(len(kept)))
+    return replace(
+        batch,
+        owner=np.concatenate([batch.owner[kept], batch.owner]),
+        slopes=Affine.stack(moving, Affine(sp.csr_array(slopes.shape), batch.slopes.constant)),
+        directions=sp.vstack([adding @ batch.directions, batch.directions], format="csr"),
+    ).compressed()
 
 
 def fixed_at(problem: Problem, assignment: Array) -> Problem:
