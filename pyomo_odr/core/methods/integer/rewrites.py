@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, entries_of, rescaled
+from pyomo_odr.core.affine import Affine, Indices, entries_of, rescaled
 from pyomo_odr.core.batch import Batch
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Reduction
@@ -64,31 +64,39 @@ def relaxed_in(problem: Problem, units: Array) -> Problem:
 
 
 def shortened(batch: Batch) -> Batch:
-    """The same terms, in which slopes that move in proportion share a row, as those of a summed error do.
+    """The same terms, with one row for all slopes or directions in proportion, as in a summed error.
 
     Each row is an entry of a cone, and a short cone needs far fewer cuts.
     """
-    slopes, count = batch.slopes.matrix, len(batch.owner)
-    probes = slopes @ np.random.default_rng(0).uniform(1, 2, (slopes.shape[1], 2))
+    slopes = batch.slopes
+    kept, adding = _proportional(slopes.matrix, batch.owner)
+    if len(kept) == len(slopes):
+        return batch
+    moving = Affine(slopes.matrix[kept], np.zeros(len(kept)))
+    batch = replace(
+        batch,
+        owner=np.concatenate([batch.owner[kept], batch.owner]),
+        slopes=Affine.stack(moving, Affine(sp.csr_array(slopes.matrix.shape), slopes.constant)),
+        directions=sp.vstack([adding @ batch.directions, batch.directions], format="csr"),
+    ).compressed()
+    kept, adding = _proportional(batch.directions, batch.owner)
+    slopes = Affine(adding @ batch.slopes.matrix, adding @ batch.slopes.constant)
+    return replace(batch, owner=batch.owner[kept], slopes=slopes, directions=batch.directions[kept])
+
+
+def _proportional(rows: sp.csr_array, owner: Indices) -> tuple[Indices, sp.csr_array]:
+    """A few of each owner's rows, and the multiples of them that make up all: rows = addingᵀ·rows[kept]."""
+    probes = rows @ np.random.default_rng(0).uniform(1, 2, (rows.shape[1], 2))
     probes[(probes == 0).any(axis=1)] = 1.0
-    keys = batch.owner + 1j * np.round(probes[:, 0] / probes[:, 1], 9)
+    keys = owner + 1j * np.round(probes[:, 0] / probes[:, 1], 9)
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     like = first[group]
     ratio = probes[:, 0] / probes[like, 0]
-    row, _, excess = entries_of(abs(slopes - rescaled(slopes[like], ratio)) - _ROUNDING * abs(slopes))
+    row, _, excess = entries_of(abs(rows - rescaled(rows[like], ratio)) - _ROUNDING * abs(rows))
     unlike = row[excess > 0]
     like[unlike], ratio[unlike] = unlike, 1.0
     kept, place = np.unique(like, return_inverse=True)
-    if len(kept) == count:
-        return batch
-    adding = sp.csr_array((ratio, (place, np.arange(count))))
-    moving = Affine(slopes[kept], np.zeros(len(kept)))
-    return replace(
-        batch,
-        owner=np.concatenate([batch.owner[kept], batch.owner]),
-        slopes=Affine.stack(moving, Affine(sp.csr_array(slopes.shape), batch.slopes.constant)),
-        directions=sp.vstack([adding @ batch.directions, batch.directions], format="csr"),
-    ).compressed()
+    return kept, sp.csr_array((ratio, (place, np.arange(len(like)))), (len(kept), len(like)))
 
 
 def fixed_at(problem: Problem, assignment: Array) -> Problem:
