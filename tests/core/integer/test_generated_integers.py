@@ -81,6 +81,10 @@ class Portfolio:
         rng, size, self.variants = np.random.default_rng(seed), self.size, variants.split()
         self.loadings, self.specific = rng.normal(0.5, 1, (size, 2)), rng.uniform(2, 4, size) ** 2
         self.covariance = self.loadings @ self.loadings.T + np.diag(self.specific)
+        if "twins" in variants:  # two assets differ by little, so the covariance is nearly singular
+            mixing = np.eye(size)
+            mixing[1, :2] = 1, 10 ** rng.uniform(-2.8, -2.3)
+            self.covariance = mixing @ self.covariance @ mixing.T
         self.mean, self.fees = rng.uniform(0, 1, size), rng.uniform(0, 1, size) * ("fees" in variants)
         self.debt = np.eye(size)[-1] * ("debt" in variants)  # in an asset that cannot be bought
         self.least = -1.0 if "short" in variants else 0.3 if "buy-in" in variants else 0.0
@@ -143,3 +147,51 @@ def test_the_perspective_raises_the_bound_and_cuts_off_no_portfolio(seed, varian
     portfolio = Portfolio(variants, seed)
     assert_proven(pyo.SolverFactory("odr_admm").solve(portfolio.model()), portfolio.optimum())
     assert gains[0] > 0
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_two_assets_that_are_nearly_the_same(seed):
+    portfolio = Portfolio("twins", seed)
+    assert_proven(pyo.SolverFactory("odr_admm").solve(portfolio.model()), portfolio.optimum())
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_rows_on_a_summed_error_are_short_cones_however_they_are_written(named, monkeypatch):
+    """Whole shares take up the sum of five errors, and each of 20 lines carries a mix of all."""
+    rng, units, farms = np.random.default_rng(0), range(4), range(5)
+    by_unit, by_farm, root = rng.normal(size=(20, 4)), rng.normal(size=(20, 5)), rng.normal(size=(5, 5))
+    mean, cost = rng.normal(size=5), rng.uniform(1, 2, 4)
+
+    def flows(shares):  # the mean and three deviations, for a probability of 0.9
+        slopes = by_farm - (by_unit @ shares)[:, None] / 6
+        return slopes @ mean + 3 * np.linalg.norm(slopes @ root, axis=1)
+
+    rating = flows(np.array([2, 1, 2, 1])) + 5
+    whole = [np.array(each) for each in itertools.product(range(7), repeat=4) if sum(each) == 6]
+    best = min(cost @ shares for shares in whole if (flows(shares) <= rating).all())
+    assert best > 6 * cost.min()
+
+    m = pyo.ConcreteModel()
+    m.share = pyo.Var(units, within=pyo.NonNegativeIntegers)
+    m.error = odr.MomentSet(mean=mean, covariance=root @ root.T)
+    m.total = pyo.Expression(expr=sum(m.error.xi.values()))
+
+    def within_rating(m, k):
+        taken = sum(
+            by_unit[k, g] * m.share[g] * (m.total if named else sum(m.error.xi.values())) for g in units
+        )
+        return sum(by_farm[k, w] * m.error.xi[w] for w in farms) - taken / 6 <= rating[k]
+
+    m.line = odr.ChanceConstraint(range(20), rule=within_rating, probability=0.9)
+    m.shared = pyo.Constraint(expr=sum(m.share.values()) == 6)
+    m.cost = pyo.Objective(expr=sum(cost[g] * m.share[g] for g in units))
+    polyhedron, lengths = master.Polyhedron, []
+
+    def watched(problem, rel_gap):
+        lengths.extend(map(len, problem.second_order))
+        return polyhedron(problem, rel_gap)
+
+    monkeypatch.setattr(master, "Polyhedron", watched)
+    assert_proven(pyo.SolverFactory("odr_admm").solve(m), best)
+    assert lengths == [3] * 20
