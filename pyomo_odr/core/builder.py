@@ -34,6 +34,7 @@ class Builder:
         self._costs: list[tuple[Any, Any]] = []
         self._curvature: list[tuple[Any, Any, Any]] = []
         self._position = np.zeros(0, np.intp)
+        self._bounded: list[tuple[Indices, Array, Array]] = []
 
     def variables(self, *shape: int) -> Indices:
         start, self.width = self.width, self.width + int(np.prod(shape))
@@ -66,6 +67,24 @@ class Builder:
         variables = self.variables(*shape)
         self.put(self.rows(Cone.NONNEGATIVE, np.zeros(variables.size)), variables.ravel())
         return variables
+
+    def note_bounds(self, columns: Indices, lower: Array, upper: Array) -> None:
+        """The program's rows keep these variables within these bounds, so a form may rely on that."""
+        self._bounded.append((columns, lower, upper))
+
+    def range_of(self, affine: Affine, columns: Indices) -> tuple[Array, Array]:
+        """The least and the most that each row can be within the noted bounds."""
+        lower, upper = np.full(self.width, -np.inf), np.full(self.width, np.inf)
+        for noted, low, high in self._bounded:
+            lower[noted], upper[noted] = low, high
+        row, column, value = entries_of(affine.matrix)
+        row, column, value = row[value != 0], columns[column[value != 0]], value[value != 0]
+        least, most = (
+            affine.constant
+            + np.bincount(row, value * np.where(side, lower[column], upper[column]), len(affine))
+            for side in (value > 0, value < 0)
+        )
+        return least, most
 
     def add_cost(self, columns: ArrayLike, cost: ArrayLike) -> None:
         """Add cost·x[columns] to the objective."""

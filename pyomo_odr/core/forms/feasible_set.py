@@ -39,6 +39,7 @@ def shrinkage(constant: Array) -> Array:
 def add_feasible_set(builder: Builder, problem: Problem) -> FeasibleSet:
     """Add everything but the terms. Integrality is left to the caller."""
     columns = builder.variables(problem.size)
+    builder.note_bounds(columns, problem.lower, problem.upper)
     builder.add_cost(columns, problem.cost)
     builder.offset += problem.offset
     if problem.hessian is not None:

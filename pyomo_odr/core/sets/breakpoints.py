@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Indices, entries_of, rescaled
+from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of, rescaled
 from pyomo_odr.core.builder import Builder, Cone
-from pyomo_odr.core.sets.dual_pieces import PricedPieces, add_multipliers, each_line, reached, weighted_slopes
+from pyomo_odr.core.sets.dual_pieces import PricedPieces, add_multipliers, reached, weighted_slopes
 from pyomo_odr.core.sets.shape import Shape
 from pyomo_odr.core.sets.support import INEQUALITY, Region
 from pyomo_odr.core.term import Term
@@ -27,7 +27,7 @@ from pyomo_odr.core.term import Term
 class Breakpoints:
     shape: Shape
     entry: Indices  # of each breakpoint, in ascending order
-    place: Array
+    place: Array  # in ascending order within an entry
     rows: Affine  # the limiting rows: their constants, and what each breakpoint adds to them
 
     @classmethod
@@ -50,8 +50,9 @@ class Breakpoints:
         kinks = np.divide(-np.diff(levels)[:, 0], bends, out=np.full(count, np.inf), where=bends != 0)
         inside = (shape.low[within] < kinks) & (kinks < shape.high[within])
         entry = np.r_[np.arange(size), np.arange(size), within[inside]]
-        order = np.argsort(entry, kind="stable")
-        entry, place = entry[order], np.r_[shape.low, shape.high, kinks[inside]][order]
+        place = np.r_[shape.low, shape.high, kinks[inside]]
+        order = np.lexsort((place, entry))
+        entry, place = entry[order], place[order]
 
         at = sp.csr_array((np.ones(len(entry)), (entry, np.arange(len(entry)))), (size, len(entry)))
         maximum, point, _ = entries_of(at[within])
@@ -61,6 +62,25 @@ class Breakpoints:
         )
         rows = shape.region.rows[np.flatnonzero(shape.limiting)]
         return cls(shape, entry, place, Affine(sp.csr_array(rows.matrix @ lifted), rows.constant))
+
+    def needed(self, may_rise: Mask, may_fall: Mask) -> Mask:
+        """For each line of slopes, the breakpoints that can be worst.
+
+        A step against the slope gains nothing, unless it leaves some row more room.
+        """
+        row, step, value = entries_of(self.rows.matrix[:, 1:] - self.rows.matrix[:, :-1])
+        is_equality = self.shape.region.cone[self.shape.limiting][row] != INEQUALITY
+        eases_up, eases_down = (
+            np.bincount(step, eases | (is_equality & (value != 0)), max(len(self.entry) - 1, 0)) > 0
+            for eases in (value > 0, value < 0)
+        )
+        entry, apart = self.entry[1:], np.diff(self.entry) > 0
+        up = apart | eases_up | may_rise[:, entry]
+        down = apart | eases_down | may_fall[:, entry] | ~up  # of two that tie, the lower stays
+        needed = np.ones((len(may_rise), len(self.entry)), bool)
+        needed[:, 1:] &= up
+        needed[:, :-1] &= down
+        return needed
 
     def support(self, slopes: Array, multipliers: Array) -> Array:
         """A bound on σ for each line of slopes, from any multipliers of all the shape's rows."""
@@ -72,14 +92,19 @@ class Breakpoints:
 
 
 class BreakpointPieces(PricedPieces):
-    """Rows −share·(level + σ(slope − prices)) ≥ 0 for each piece. The caller adds what covers them."""
+    """Rows −share·(level + σ(slope − prices)) ≥ 0 for each piece. The caller adds what covers them.
 
-    def __init__(self, builder: Builder, term: Term, columns: Indices, whole: Breakpoints) -> None:
+    Unless it is `priced`, a slope whose sign is known needs the breakpoints of only one side.
+    """
+
+    def __init__(
+        self, builder: Builder, term: Term, columns: Indices, whole: Breakpoints, priced: bool = False
+    ) -> None:
         self.builder, self.term, self.height = builder, term, whole.shape.height
         self.entries, rows, part = whole.shape.near(reached(term))
         points = whole if part is whole.shape else Breakpoints.of(part)
         assert points is not None
-        self.rows, self.points, count, size = rows[part.limiting], points, term.pieces, len(self.entries)
+        self.rows, count, size = rows[part.limiting], term.pieces, len(self.entries)
         limits = Region(
             Affine(sp.csr_array((len(self.rows), 0)), points.rows.constant),
             part.region.cone[part.limiting],
@@ -89,17 +114,23 @@ class BreakpointPieces(PricedPieces):
         self.levels = builder.constrain(Cone.NONNEGATIVE, term.nominal.scaled(-term.shares), columns)
         builder.put(self.levels[:, None], self.multipliers, -points.rows.constant)
         builder.put(self.levels[:, None], worst, -1.0)
-        slopes = weighted_slopes(term, self.entries)[
-            (size * np.arange(count)[:, None] + points.entry).ravel()
-        ]
-        gains = slopes.scaled(-np.tile(points.place, count))
-        self.gains = builder.constrain(Cone.NONNEGATIVE, gains, columns).reshape(count, len(points.entry))
-        builder.put(self.gains, worst[:, points.entry])
-        builder.add(self.gains, each_line(-points.rows.matrix.T, count), self.multipliers)
+        slopes = weighted_slopes(term, self.entries)
+        least, most = (end.reshape(count, size) for end in builder.range_of(slopes, columns))
+        needed = points.needed(priced | (most > 0), priced | (least < 0))
+        self.piece, point = np.nonzero(needed)
+        self.entry, self.place = points.entry[point], points.place[point]
+        self.slope = size * self.piece + self.entry
+        self.gains = builder.constrain(Cone.NONNEGATIVE, slopes[self.slope].scaled(-self.place), columns)
+        builder.put(self.gains, worst.ravel()[self.slope])
+        gain, row, value = entries_of(points.rows.matrix.T.tocsr()[point])
+        builder.put(self.gains[gain], self.multipliers[self.piece[gain], row], -value)
 
     def subtract(self, prices: Indices) -> None:
-        self.builder.put(self.gains, prices[self.points.entry], np.outer(self.term.shares, self.points.place))
+        self.builder.put(self.gains, prices[self.entry], self.term.shares[self.piece] * self.place)
 
     def moments(self, dual: Array) -> Array:
-        weighted = self.builder.dual(dual, self.gains) * self.points.place
-        return np.array([np.bincount(self.points.entry, line, len(self.entries)) for line in weighted], float)
+        shape, weighted = (
+            (self.term.pieces, len(self.entries)),
+            self.builder.dual(dual, self.gains) * self.place,
+        )
+        return np.bincount(self.slope, weighted, shape[0] * shape[1]).astype(float).reshape(shape)

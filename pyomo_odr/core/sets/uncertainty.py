@@ -84,7 +84,7 @@ class _Form(Written):
         self.pieces = pieces = (
             DualPieces(builder, simplest, columns, ambiguity.shape)
             if ambiguity.breakpoints is None
-            else BreakpointPieces(builder, simplest, columns, ambiguity.breakpoints)
+            else BreakpointPieces(builder, simplest, columns, ambiguity.breakpoints, ambiguity.knows_mean)
         )
         builder.put(pieces.levels, columns[term.column], simplest.shares)
         self.prices = builder.variables(len(pieces.entries)) if ambiguity.knows_mean else None
