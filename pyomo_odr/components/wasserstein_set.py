@@ -107,9 +107,10 @@ class WassersteinSet(Declared):
 
     @classmethod
     def from_samples(cls, *positional: Any, data: Any = None, **keywords: Any) -> WassersteinSet:
-        """Choose the radius by resampling: `from_samples(data, *index_sets, confidence=0.95, ...)`.
+        """Choose the radius by resampling: `from_samples(data, *index_sets, confidence=..., ...)`.
 
-        The ball then holds the distribution that the rows were drawn from with about that probability.
+        The ball then holds the distribution that the rows were drawn from, with that probability or more as
+        a rule. Give `confidence` or `radius`.
 
         Args:
             data: The samples.
