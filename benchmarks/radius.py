@@ -56,8 +56,8 @@ def main() -> None:
         (normal, 100, 10),
     ):
         radii, distances, needed = np.array([trial(draws[name], rows, columns) for _ in range(tables)]).T
-        figures = f"{100 * np.mean(distances <= radii):.0f} % | {np.median(radii):.2f} | {np.quantile(needed, 0.9):.2f}"
-        print(f"| {name} | {rows} | {columns} | {figures} |", flush=True)
+        held, enough = 100 * np.mean(distances <= radii), np.quantile(needed, 0.9)
+        print(f"| {name} | {rows} | {columns} | {held:.0f} % | {np.median(radii):.2f} | {enough:.2f} |")
 
 
 if __name__ == "__main__":

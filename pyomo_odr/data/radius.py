@@ -21,9 +21,9 @@ def calibrate_radius(samples: Array, confidence: float, norm: float, seed: Any =
 
     The bootstrap would understate that distance in many dimensions, since a resample repeats the very rows.
     So take the distance between two random parts with no row in common. It falls like size^−rate, where the
-    rate is ½ on a line and nears 0 in many dimensions; smaller parts tell the rate. Two parts lie farther from each
-    other than from the truth, by about 2^rate. That margin is needed: in many dimensions the distance hardly
-    varies, so a radius that is 2 % short almost never reaches.
+    rate is ½ on a line and nears 0 in many dimensions; smaller parts tell the rate. Two parts lie farther
+    from each other than from the truth, by about 2^rate. That margin is needed: in many dimensions the
+    distance hardly varies, so a radius that is 2 % short almost never reaches.
     """
     count, generator = len(samples), np.random.default_rng(seed)
     large = min(count // 2, _LARGEST_PART)
