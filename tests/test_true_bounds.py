@@ -1,5 +1,7 @@
 """Models on which rounding, a tolerance or a back end's word could make an answer false."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -185,3 +187,20 @@ def test_the_iterate_at_a_time_limit_gives_a_point_and_a_bound(monkeypatch, only
     results = solve(model, backend="slow", time_limit=60)
     assert 14 - 1e-4 <= results.problem.lower_bound <= 14 <= results.problem.upper_bound < np.inf  # Scarf
     assert model.order.value == pytest.approx(11.5, abs=0.1)
+
+
+def unbounded_hedges(seed):
+    """More free variables than a nearly singular set has entries. The terms keep the optimum near."""
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(2, 2)) * [1, 1e-5]
+    ambiguity = Ambiguity(rng.normal(size=2), root, np.zeros((0, 2)), np.zeros(0), 0.3)
+    risks = [Risk(ambiguity, rng.normal(size=(5, 3, 6)), level) for level in (0, 0.95, 0.99)]
+    free = np.full(5, np.inf)
+    return Instance(rng.normal(size=5) / 10, -free, free, np.zeros((0, 5)), np.zeros(0), risks)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_the_gap_closes_at_once_though_free_variables_could_hedge(seed):
+    instance = unbounded_hedges(seed)
+    results = solve(as_model(instance, Units()), max_iterations=3)
+    assert_proven(results, optimum(replace(instance, lower=np.full(5, -100), upper=np.full(5, 100))))

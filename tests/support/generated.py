@@ -206,4 +206,7 @@ def _minimum(cost, constraints):
             problem.solve(solver="CLARABEL", max_step_fraction=step, warm_start=False)
         if problem.status == "optimal":
             return problem.value
+    problem.solve(solver="SCS", eps=1e-9)
+    if problem.status == "optimal":
+        return problem.value
     raise AssertionError(f"The oracle ended {problem.status}.")

@@ -80,8 +80,16 @@ def bound_by_cuts(ledger: Ledger, adversaries: Sequence[Any]) -> None:
     if problem.batch is not None:
         own = builder.constrain(Cone.NONNEGATIVE, cuts[-1].scaled(-1.0), model.columns)
         builder.put(own, model.columns[problem.batch.columns])
-    solution = ledger.run.solve(builder.build())
-    if solution.x is not None and solution.dual is not None:
+    program, run = builder.build(), ledger.run
+    for tolerance in (
+        1e-8,
+        1e-12,
+    ):  # where variables can go far, the multipliers' last digits are worth the gap
+        solution = run.solve(program, tolerance, retry=tolerance == 1e-8)
+        if solution.x is None or solution.dual is None:
+            return
         mixtures = [builder.dual(solution.dual, own) for own in rows]
         point, duals = solution.x[model.columns], model.duals(solution.dual)
         ledger.offer_dual(point, duals, adversaries, solution.status is Status.OPTIMAL, mixtures)
+        if ledger.closed or not run.closed(solution.objective, ledger.upper):
+            return
