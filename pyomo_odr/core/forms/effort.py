@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from pyomo_odr.backends.packing import packed_size
@@ -32,10 +34,15 @@ def lower_form_seconds(term: Term, dimension: int) -> float:
     pieces, size = float(term.pieces), term.moments.size
     if is_norm(term):
         return 1e-4 * pieces + 1e-8 * size * dimension**2
-    layout = Layout.cheapest(term.pieces, dimension)
-    rows = np.array([packed_size(order) for order in layout.orders(term.pieces, dimension)], float)
-    cones = max(6e-6 * (rows**1.8).sum(), 1e-9 * layout.work(term.pieces, dimension))
+    layout, cones = _cone_seconds(term.pieces, dimension)
     coupled = pieces if layout is Layout.PER_PIECE else pieces**3  # stacked cones tie all slopes together
     return (
         4e-4 * pieces + cones + (3e-8 if len(term.moments.support) else 3e-9) * coupled * size * dimension**2
     )
+
+
+@lru_cache(maxsize=256)
+def _cone_seconds(pieces: int, dimension: int) -> tuple[Layout, float]:
+    layout = Layout.cheapest(pieces, dimension)
+    small = sum(packed_size(order) ** 1.8 for order in layout.orders(pieces, dimension))
+    return layout, max(6e-6 * small, 1e-9 * layout.work(pieces, dimension))

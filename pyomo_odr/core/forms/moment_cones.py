@@ -44,12 +44,18 @@ class Layout(enum.Enum):
     def orders(self, pieces: int, dimension: int) -> list[int]:
         if self is Layout.PER_PIECE:
             return [dimension + 1] * pieces
-        return [pieces + len(block) for block in row_blocks(pieces, dimension)]
+        count = _block_count(pieces, dimension)
+        height, taller = divmod(dimension, count)
+        return [pieces + height + 1] * taller + [pieces + height] * (count - taller)
 
 
 def row_blocks(pieces: int, dimension: int) -> list[Indices]:
+    return np.array_split(np.arange(dimension), _block_count(pieces, dimension))
+
+
+def _block_count(pieces: int, dimension: int) -> int:
     """Blocks about as tall as Y: shorter ones make a sparse factorisation merge the cones."""
-    return np.array_split(np.arange(dimension), max(1, dimension // max(pieces, 4)))
+    return max(1, dimension // max(pieces, 4))
 
 
 @dataclass(frozen=True)

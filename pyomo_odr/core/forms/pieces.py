@@ -43,15 +43,21 @@ def dualised(term: Term, active: Mask) -> tuple[Affine, Affine]:
     piece, row = np.nonzero(active)
     if not len(row):
         return term.nominal, term.slopes
-    slack = sp.csr_array((support.slack[row], (piece, np.arange(len(row)))), (term.pieces, len(row)))
     multiplier, entry, value = entries_of(support.matrix[row])
-    normals = sp.csr_array(
-        (-value, (piece[multiplier] * size + entry, multiplier)), (len(term.slopes), len(row))
-    )
     return (
-        Affine(sp.hstack([term.nominal.matrix, slack], format="csr"), term.nominal.constant),
-        Affine(sp.hstack([term.slopes.matrix, normals], format="csr"), term.slopes.constant),
+        _with_columns(term.nominal, len(row), piece, np.arange(len(row)), support.slack[row]),
+        _with_columns(term.slopes, len(row), piece[multiplier] * size + entry, multiplier, -value),
     )
+
+
+def _with_columns(rows: Affine, count: int, row: Indices, column: Indices, value: Array) -> Affine:
+    """The rows over so many more columns, which hold these entries."""
+    width, (old_row, old_column, old_value) = rows.matrix.shape[1], entries_of(rows.matrix)
+    row = np.concatenate([old_row, row])
+    order = np.argsort(row, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(row, minlength=len(rows))))
+    layout = np.append(old_value, value)[order], np.append(old_column, width + column)[order], starts
+    return Affine(sp.csr_array(layout, (len(rows), width + count)), rows.constant)
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from pyomo_odr.core.runtime.run import Stop
 from pyomo_odr.core.sets.moments.data import Adversary
 
 _PATIENCE = 12  # steps in which the error must halve
+_FEW_TERMS = 4
 _EXACT_ENTRIES = 3e7  # the largest array that an exact preconditioner may take
 
 
@@ -94,7 +95,9 @@ class InteriorSearch:
                 self.offer_bounds(lower=False)
             return
         self._offered_at = error
-        adversaries = self.offer_bounds()
+        # A lower bound projects each term's adversary in turn, which for many terms costs a whole step.
+        cheap = len(ledger.problem.terms) <= _FEW_TERMS or ledger.lower == -math.inf
+        adversaries = self.offer_bounds(lower=cheap or last or error < 3 * allowed)
         due = ledger.upper - objective < allowed and error < min(allowed / 2, self._cut_at / 3)
         if adversaries and not ledger.closed and (last or due):
             self._cut_at = error
