@@ -17,7 +17,8 @@ def _admm(form: str, problem: Problem, target: float | None, seed: int) -> Row:
     ours = solved(instance.declare, transform, method="admm", rel_gap=1e-3)
     missed = "" if ours.gap < _WIDEST else f"that is over {_WIDEST:.0%}"
     note, endings = f"interval {ours.gap:.2%}", ("optimal", "locallyOptimal")
-    return Row(ours, solved(instance.declare), "the default", target, note, missed, endings=endings)
+    default, also = solved(instance.declare), f"interval < {_WIDEST:.0%}"
+    return Row(ours, default, "the default", target, note, missed, endings=endings, also=also)
 
 
 _TARGETS = {

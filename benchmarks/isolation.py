@@ -13,18 +13,22 @@ import psutil
 
 from benchmarks.records import FAILED, MEMORY_CAP, TIME_LIMIT, Job, Result
 
+HERE = Path(__file__).parents[1]
 _POLL = 0.05  # seconds between looks at the child
 _SETUP = 180.0  # seconds for the imports, the warm-up and the first model
 _GRACE = 5.0  # seconds past the limit, for a method to hand back what it has
 
 
-def run_isolated(job: Job, memory_cap: int, grace: float = _GRACE) -> Result:
-    """The cap is on resident bytes. A ulimit would count address space that BLAS never touches."""
+def run_isolated(job: Job, memory_cap: int, grace: float = _GRACE, checkout: Path = HERE) -> Result:
+    """The cap is on resident bytes. A ulimit would count address space that BLAS never touches.
+
+    The child runs the package and the benchmarks of `checkout`.
+    """
     with TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "job").write_bytes(pickle.dumps((job, memory_cap)))
         command = [sys.executable, "-m", "benchmarks.timing", name]
-        with subprocess.Popen(command, cwd=Path(__file__).parents[1], stdout=subprocess.DEVNULL) as child:
+        with subprocess.Popen(command, cwd=checkout, stdout=subprocess.DEVNULL) as child:
             try:
                 return _watch(child, folder, job.limit + grace, memory_cap)
             finally:

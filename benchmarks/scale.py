@@ -22,7 +22,9 @@ def _growth(measure: Callable[..., Any], size: int, target: float, most_gb: floa
     peak = (large.peak_bytes or 0) / 1e9
     note = f"{peak:.2f} GB" if peak else "memory is measured on Linux only"
     missed = f"over {most_gb} GB" if peak > most_gb else ""
-    return Row(large, small, "a tenth of the size", target, note, missed, same_optimum=False)
+    return Row(
+        large, small, "a tenth of the size", target, note, missed, same_optimum=False, also=f"{most_gb} GB"
+    )
 
 
 CASES = {

@@ -54,6 +54,7 @@ class Row:
     missed: str = ""  # a further condition of the case that does not hold
     same_optimum: bool = True  # whether the rival's value must lie within our bounds
     endings: tuple[str, ...] = ("optimal",)
+    also: str = ""  # the conditions that `missed` speaks of, for the Target column
 
     @property
     def ratio(self) -> float:
@@ -134,7 +135,7 @@ def print_rows(cases: Cases, seed: int = 0) -> list[Row]:
     rows = []
     for name, case in cases.items():
         rows.append(row := case(seed))
-        target = "" if row.target is None else f"≤ {row.target:g}"
+        target = ", ".join(filter(None, ["" if row.target is None else f"≤ {row.target:g}", row.also]))
         met = "**no**" if not row.met else "yes" if target else ""
         note = "; ".join(filter(None, [row.note, *row.faults]))
         times = figure(row.ours.seconds), row.against, figure(row.rival.seconds), figure(row.ratio)
