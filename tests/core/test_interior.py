@@ -5,11 +5,15 @@ import pyomo.environ as pyo
 import pytest
 
 from benchmarks.everyday import Grid, cantelli
-from benchmarks.families import Capacity, Transport
+from benchmarks.families import Capacity, FactorPortfolio, Transport
+from pyomo_odr.bridge.extract import extract
 from pyomo_odr.core.covariance import DenseCovariance
+from pyomo_odr.core.methods import table
 from pyomo_odr.core.methods.interior import schur
 from pyomo_odr.core.methods.interior.correlation import Correlation
 from pyomo_odr.core.methods.interior.lu import definite_inverses
+from pyomo_odr.core.reductions.standard import reduced
+from pyomo_odr.core.runtime.run import Options
 
 
 @pytest.fixture
@@ -45,6 +49,22 @@ def test_slack_constraints_do_not_stall_it(solve, seed):
     results = solve(Capacity(30, 15, seed=seed).declare())
     assert results.solver.termination_condition == "optimal"
     assert len(results.solver.history) < 18
+
+
+def test_an_iterate_just_outside_its_rows_moves_inside_them(solve):
+    capacity = Capacity(200, 5, seed=0)
+    model = capacity.declare()
+    results = solve(model)
+    assert results.solver.termination_condition == "optimal" and len(results.solver.history) <= 10
+    slopes = capacity.availability * [size.value for size in model.size.values()]
+    deviations = np.sqrt(((slopes @ capacity.covariance()) * slopes).sum(axis=1))
+    assert (slopes @ capacity.moments.mean - cantelli(0.95) * deviations >= capacity.demand - 1e-6).all()
+
+
+def test_it_comes_first_on_a_large_factor_model():
+    problem = reduced(extract(FactorPortfolio(60_000, seed=0).declare()).problem).problem
+    run = table.new_run(Options())
+    assert min(table.METHODS, key=lambda method: method.cost(problem, run)).name == "interior"
 
 
 def test_a_large_model_that_skips_the_first_solve_is_still_found_infeasible(solve):

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import lsmr
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine
 from pyomo_odr.core.outcome import Outcome
-from pyomo_odr.core.problem import Problem
+from pyomo_odr.core.problem import Problem, Term
 from pyomo_odr.core.reductions.chain import Reduction
 
 _FAR = 100.0  # a centre counts if it is this many times larger than what it leaves of the constants
@@ -68,7 +68,7 @@ class Centring(Reduction):
 def _centre(problem: Problem) -> Array | None:
     wanted, limits = _wanted_at_zero(problem), _limits(problem)
     moves = np.diff(wanted.matrix.indptr) > 0
-    floor = np.abs(wanted.constant[~moves]).max(initial=0)
+    floor = max([np.abs(wanted.constant[~moves]).max(initial=0), *map(_steady_spread, problem.terms)])
     if max(np.abs(wanted.constant).max(initial=0), -limits.constant.min(initial=0)) <= _FAR * floor:
         return None
     wanted = wanted[np.flatnonzero(moves)]
@@ -92,6 +92,13 @@ def _centre(problem: Problem) -> Array | None:
     step = np.exp2(np.floor(np.log2(left)))
     step = np.where(problem.integer, max(step, 1.0), step)
     return np.where(np.abs(centre) > 10 * step, np.round(centre / step) * step, 0.0)
+
+
+def _steady_spread(term: Term) -> float:
+    """About how much a piece varies at any decision. Many small slopes add up."""
+    nominal, spread = term.standardised
+    steady = spread.constant[np.diff(spread.matrix.indptr) == 0]
+    return float(np.linalg.norm(steady)) / max(len(nominal), 1) ** 0.5
 
 
 def _wanted_at_zero(problem: Problem) -> Affine:

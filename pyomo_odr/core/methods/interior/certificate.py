@@ -3,16 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_odr.backends.program import Array
 from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.methods.interior.iterate import Iterate
 from pyomo_odr.core.outcome import Duals
 from pyomo_odr.core.sets.moments.data import Adversary
 
 
-def offer_point(ledger: Ledger, at: Iterate) -> None:
+class Valued(NamedTuple):
+    """A point whose terms' columns hold upper values, and each term's support multipliers."""
+
+    point: Array
+    multipliers: list[Array]
+
+
+def offer_point(ledger: Ledger, at: Iterate, safe: list[Valued]) -> None:
+    """`safe` gathers the points that the ledger takes. One that breaks a row moves towards one of them."""
+    problem, declared, found = at.model.problem, ledger.problem, _valued(at)
+
+    def offer(each: Valued) -> bool:
+        return ledger.offer_valued(each.point[: declared.size], each.multipliers[: len(declared.terms)])
+
+    if offer(found):
+        safe.append(found)
+        return
+    rows = problem.inequalities(found.point)
+    broken = rows < 0
+    if not broken.any():
+        return
+    blends = []
+    for inside in safe:
+        slacks = problem.inequalities(inside.point)[broken]
+        if (slacks > 0).all():
+            blends.append(_blend(found, inside, (rows[broken] / (rows[broken] - slacks)).max()))
+    if blends:
+        offer(min(blends, key=lambda each: problem.objective(each.point)))
+
+
+def _blend(first: Valued, second: Valued, share: float) -> Valued:
+    """A term is convex in the point and its multipliers together, so the values stay upper ones."""
+    pairs = zip([first.point, *first.multipliers], [second.point, *second.multipliers], strict=True)
+    point, *multipliers = (one + share * (other - one) for one, other in pairs)
+    return Valued(point, multipliers)
+
+
+def _valued(at: Iterate) -> Valued:
     """Any λ ≥ 0, Y ≻ 0 and η > 0 give each term an upper value in closed form."""
     model, problem = at.model, at.model.problem
     primal = np.clip(at.primal, model.lower, model.upper)
@@ -33,8 +72,7 @@ def offer_point(ledger: Ledger, at: Iterate) -> None:
         values = (levels + sum(paid)).max(axis=1) + spread
         for index, value, chosen in zip(group.members, values, primal[group.multipliers], strict=True):
             point[problem.terms[index].column], multipliers[index] = value, chosen
-    declared = ledger.problem
-    ledger.offer_valued(point[: declared.size], [multipliers[index] for index in range(len(declared.terms))])
+    return Valued(point, [multipliers[index] for index in range(len(problem.terms))])
 
 
 def adversaries_of(at: Iterate) -> list[Adversary]:

@@ -39,6 +39,7 @@ class InteriorSearch:
         self._progress = (0, math.inf)  # the step and error when that last halved
         self._offered_at = self._cut_at = math.inf  # the errors at the last bounds, and at the back end's
         self._step: Step | None = None
+        self._safe: list[certificate.Valued] = []
         self._reserve = 1.5 * self.run.seconds  # the first bounds took about as long as the last will
 
     def step(self) -> loop.Step:
@@ -68,7 +69,7 @@ class InteriorSearch:
         try:
             with np.errstate(all="ignore"):
                 projected = self._step.projected(self.at)
-                certificate.offer_point(self.ledger, projected)
+                certificate.offer_point(self.ledger, projected, self._safe)
                 if not lower:
                     return []
                 adversaries = certificate.adversaries_of(projected)
