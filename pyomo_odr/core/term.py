@@ -81,6 +81,7 @@ class AmbiguitySet(abc.ABC):
     deviation: Array  # a typical distance from it, for each entry
     moments: Moments | None = None  # of the one kind of set that the paper's methods accept
     samples: Array | None = None  # of a set that is drawn around them, one line each
+    limits_marginals_only = False  # whether the entries may depend on each other in any way
     conditioning = 1.0  # the least share of its entries' deviations that a combination of them can keep
 
     @property

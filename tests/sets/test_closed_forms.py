@@ -2,13 +2,14 @@
 
 import math
 
+import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_odr as odr
 from tests.support.portfolio import assert_encloses, solved
-from tests.support.sets import cvar
+from tests.support.sets import Case, cvar, least
 
 MEAN, DEVIATION, WEIGHTS = np.array([1.0, -2.0, 30.0]), np.array([0.5, 2.0, 4.0]), np.array([2.0, -1.0, 0.25])
 SAMPLES = np.random.default_rng(0).normal(MEAN, DEVIATION, (23, 3))
@@ -55,6 +56,28 @@ def test_a_sum_of_shortages_is_the_sum_of_scarfs_bounds(size):
     shortage = sum(odr.maximum(each, 0) for each in xi - stock)
     expected = (mean - stock + np.hypot(mean - stock, deviation)).sum() / 2
     assert_worst(m, odr.WorstCaseExpectation(cost=shortage), expected)
+
+
+@pytest.mark.parametrize("kind", ["variance", "mean", "range"])
+def test_tiered_costs_split_by_entry(kind):
+    """Each of 14 products has its own program in CVXPY."""
+    case, rng = Case(0, kind, "box", units=False, entries=1), np.random.default_rng(1)
+    case.gamma1, case.gamma2 = 0.1, 1.5
+    low, high, variance, rate = rng.uniform([[-2], [1], [0.2], [-3]], [[-1], [4], [1], [1]], (4, 14))
+    moments = odr.MomentSet(mean=0 * low, variance=variance, gamma1=0.1, gamma2=1.5, bounds=(low, high))
+    ranges = odr.UncertaintySet(bounds=(low, high), mean=0 * low if kind == "mean" else None)
+    m, xi = holding(moments if kind == "variance" else ranges)
+    m.x = pyo.Var(range(14), bounds=(-1, 1))
+    costs = (odr.maximum(xi[j] - x, 0) * 3 + abs(xi[j] - x - 1) + x + rate[j] * xi[j] for j, x in m.x.items())
+    m.term = odr.WorstCaseExpectation(cost=sum(costs))
+    m.total = pyo.Objective(expr=m.term.expr)
+    optimum, x = 0, cp.Variable(bounds=[-1, 1])
+    for j in m.x:
+        case.low, case.high, case.variance = low[j : j + 1], high[j : j + 1], variance[j : j + 1]
+        pieces = [(x - a * x - b * (x + 1), np.array([a + b + rate[j]])) for a in (0, 3) for b in (-1, 1)]
+        value, rows = case.worst(pieces)
+        optimum += least(cp.Problem(cp.Minimize(value), rows))
+    assert_encloses(solved(m), optimum)
 
 
 def test_the_worst_outcome_in_a_box_is_a_corner():

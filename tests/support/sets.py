@@ -33,11 +33,12 @@ NUMBERS = Algebra(abs, max, lambda each: each**2)
 
 
 class Case:
-    def __init__(self, seed, kind=None, shape=None, units=True, samples=None):
+    def __init__(self, seed, kind=None, shape=None, units=True, samples=None, entries=None):
         self.rng = rng = np.random.default_rng(seed)
         self.kind = kind or KINDS[seed % len(KINDS)]
         self.shape = shape or SHAPES[seed // len(KINDS) % len(SHAPES)]
         self.m, self.n, pieces = int(rng.integers(2, 6)), int(rng.integers(2, 5)), int(rng.integers(1, 4))
+        self.m = entries or self.m
         self._draw_support()
         self._draw_knowledge(samples or int(rng.integers(1, 7)))
         self.tail = rng.choice([None, None, 0.3, 0.05, 1e-3])

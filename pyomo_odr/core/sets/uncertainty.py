@@ -37,6 +37,7 @@ class SupportAmbiguity(AmbiguitySet):
         # What a solver's multipliers leave of a slope is priced on this box.
         self.enclosure = Shape.box(low, high).around(self.mean, self.deviation)
         self.breakpoints = Breakpoints.of(replace(self.enclosure, region=self.shape.region))
+        self.limits_marginals_only = not self.shape.height
         self._bounds = support.low, support.high
 
     @property

@@ -39,6 +39,7 @@ class VarianceAmbiguity(AmbiguitySet):
         self.mean, self.deviation = mean, np.sqrt(variance) * (gamma2 > 0)
         self.drift, self.gamma2 = min(gamma1, gamma2) ** 0.5, gamma2  # how far each mean may move
         self.shape = support.around(mean, self.deviation)
+        self.limits_marginals_only = not self.shape.height
         self._bounds = np.minimum(support.low, mean), np.maximum(support.high, mean)
 
     @property

@@ -14,11 +14,14 @@ from pyomo_odr.core.affine import Indices
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.forms.feasible_set import add_feasible_set, with_rows
+from pyomo_odr.core.losses.by_entry import by_entry
+from pyomo_odr.core.losses.separate import is_sum_of_maxima
 from pyomo_odr.core.losses.whitening import whitening_of
 from pyomo_odr.core.methods.evidence import Solved
 from pyomo_odr.core.methods.loop import search, stop_at_limit
 from pyomo_odr.core.methods.recourse.cuts import Cuts
 from pyomo_odr.core.methods.recourse.generation import Generation
+from pyomo_odr.core.methods.recourse.marginals import Marginals
 from pyomo_odr.core.methods.recourse.newton import MOST_WIDTH, Newton
 from pyomo_odr.core.methods.recourse.pricing import Pricer
 from pyomo_odr.core.methods.recourse.proposals import Proposal
@@ -240,6 +243,8 @@ def _proposal(pricer: Pricer) -> Proposal:
     moments = pricer.term.ambiguity.moments
     if pricer.stage.cost_slopes.nnz:
         return Transport(pricer)
+    if is_sum_of_maxima(pricer.stage) and (losses := by_entry(pricer.term, pricer.stage)):
+        return Marginals(pricer, losses)
     if moments is None or moments.certain or not len(pricer.stage.entries):
         return Generation(pricer)
     if moments.covariance.width <= _FEW_ENTRIES and (len(moments.support) or pricer.rows.slopes.matrix.nnz):
