@@ -9,7 +9,7 @@ import pytest
 import pyomo_odr as odr
 from pyomo_odr.backends import Status, get_backend
 from pyomo_odr.bridge.extract import extract
-from pyomo_odr.core.methods.approximation.trials import with_complete_bases
+from pyomo_odr.core.methods.approximation.incumbent import with_complete_bases
 from pyomo_odr.core.methods.approximation.written import solve_written
 from pyomo_odr.core.methods.integer.conic import ConicRelaxation
 from pyomo_odr.core.methods.table import new_run

@@ -6,17 +6,17 @@ import math
 from dataclasses import replace
 
 from pyomo_odr.core.forms.transformed import dimension_of, is_upper, overstates, understates
-from pyomo_odr.core.methods.approximation.at_point import theoretical_gap
-from pyomo_odr.core.methods.approximation.choice import (
+from pyomo_odr.core.methods.approximation.incumbent import LIMITS, Incumbent, with_complete_bases
+from pyomo_odr.core.methods.approximation.memory import require_memory_for
+from pyomo_odr.core.methods.approximation.recovery import theoretical_gap
+from pyomo_odr.core.methods.approximation.selection import (
     choose_by_admm,
     choose_by_search,
-    free_terms,
+    optimised_terms,
     prefer_safe_decision,
+    recovers_iterates,
     search_declared,
-    takes_iterates,
 )
-from pyomo_odr.core.methods.approximation.memory import require_memory_for
-from pyomo_odr.core.methods.approximation.trials import LIMITS, Trials, with_complete_bases
 from pyomo_odr.core.methods.approximation.written import declared, is_one_conic_program, solve_written
 from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.methods.tightening import tightened
@@ -51,56 +51,60 @@ def solve_transformed(chain: Chain, run: Run) -> Outcome:
             "method='admm' takes no integer or binary variable, since the paper's ADMM needs a convex "
             "feasible set. Leave method out, or fix those variables."
         )
-    free = free_terms(problem)
+    free = optimised_terms(problem)
     searches = bool(free) and method != "admm"
-    trials, exact, limit = Trials(chain, run), None, None
-    # The search's solution, or an iterate, often fills in an upper form, which then is never built.
-    fills = searches or takes_iterates(trials)
-    require_memory_for(problem, [t for t in problem.terms if t.form and not (fills and is_upper(t))], run)
+    incumbent, exact, limit = Incumbent(chain, run), None, None
+    # An upper form is often recovered from the search's solution or an iterate, and then never built.
+    recovers = searches or recovers_iterates(incumbent)
+    require_memory_for(problem, [t for t in problem.terms if t.form and not (recovers and is_upper(t))], run)
     try:
         run.check_limits()
         if searches:
-            exact = search_declared(trials)
+            exact = search_declared(incumbent)
             if exact.ending in UNSOLVABLE:
                 return exact
-            choose_by_search(trials, exact)
-        elif not fills:
-            trials.attempt({}, raising=trials.relaxes, show_progress=True)
-            trials.record()
+            choose_by_search(incumbent, exact)
+        elif not recovers:
+            incumbent.solve_at({}, maximise=incumbent.relaxes, show_progress=True)
+            incumbent.record()
         if free and method != "subspace":
-            choose_by_admm(trials)
+            choose_by_admm(incumbent)
         if exact is not None:
-            prefer_safe_decision(trials, exact)
+            prefer_safe_decision(incumbent, exact)
     except (Stop, KeyboardInterrupt) as stop:
         limit = ending_of(stop)
     except TooLargeError as error:
-        if not searches or trials.best is None or trials.best.point is None:
+        if not searches or incumbent.best is None or incumbent.best.point is None:
             raise
-        trials.best = replace(trials.best, message=f"The directions were not improved further. {error}")
-        trials.record()
+        incumbent.best = replace(incumbent.best, message=f"The directions were not improved further. {error}")
+        incumbent.record()
     if exact is not None and exact.point is not None:
-        best = trials.best or Outcome(Ending.STALLED)
-        if best.point is None and (limit or (trials.is_safe and best.ending is Ending.STALLED)):
+        best = incumbent.best or Outcome(Ending.STALLED)
+        if best.point is None and (limit or (incumbent.is_safe and best.ending is Ending.STALLED)):
             message = f"No form was solved, so the terms hold their values as declared. {best.message}"
             return replace(exact, ending=limit or exact.ending, message=message.strip())
-    return _concluded(
-        trials, limit, is_solvable=searches and math.isfinite(trials.ledger.upper - trials.ledger.lower)
+    return _final_outcome(
+        incumbent,
+        limit,
+        is_solvable=searches and math.isfinite(incumbent.ledger.upper - incumbent.ledger.lower),
     )
 
 
-def _concluded(trials: Trials, limit: Ending | None, is_solvable: bool) -> Outcome:
-    problem, run, best = trials.problem, trials.run, trials.best or Outcome(Ending.STALLED)
-    lower, upper = trials.interval
-    if trials.ledger.lower == math.inf:
-        return Outcome(Ending.INFEASIBLE, math.inf, math.inf, duals=trials.ledger.duals, message=best.message)
+def _final_outcome(incumbent: Incumbent, limit: Ending | None, is_solvable: bool) -> Outcome:
+    problem, run, best = incumbent.problem, incumbent.run, incumbent.best or Outcome(Ending.STALLED)
+    lower, upper = incumbent.interval
+    if incumbent.ledger.lower == math.inf:
+        return Outcome(
+            Ending.INFEASIBLE, math.inf, math.inf, duals=incumbent.ledger.duals, message=best.message
+        )
     if limit is None and best.ending in UNSOLVABLE:
         outcome = _no_bound(problem, best) if is_solvable else _diagnosed(problem, best, run)
         return outcome if outcome.ending in UNSOLVABLE else replace(outcome, lower=lower, upper=upper)
     ending = limit or (Ending.SETTLED if best.ending is Ending.OPTIMAL else best.ending)
-    outcome = replace(best, ending=Ending.OPTIMAL if trials.closed else ending, lower=lower, upper=upper)
-    if not trials.holds_search_point:
+    outcome = replace(best, ending=Ending.OPTIMAL if incumbent.closed else ending, lower=lower, upper=upper)
+    if not incumbent.is_recovered:
         outcome = tightened(problem, outcome, run)
-    outcome, free = _with_theoretical_gap(problem, outcome), free_terms(problem)
+    outcome, free = _with_theoretical_gap(problem, outcome), optimised_terms(problem)
     terms = tuple(replace(found, chosen=index in free) for index, found in enumerate(outcome.terms))
     return replace(outcome, terms=terms)
 
@@ -116,7 +120,7 @@ def _with_theoretical_gap(problem: Problem, outcome: Outcome) -> Outcome:
 
 
 def _diagnosed(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
-    """Whether an infeasible or unbounded model owes that to the declared problem, or to its directions."""
+    """Whether the declared problem or the directions make the model infeasible or unbounded."""
     if outcome.ending is Ending.INFEASIBLE and not any(map(overstates, problem.terms)):
         return outcome
     exact = search(replace(problem, terms=tuple(map(declared, problem.terms))), run.nested(method="auto"))
@@ -129,10 +133,10 @@ def _diagnosed(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
 
 def _no_bound(problem: Problem, outcome: Outcome) -> Outcome:
     infeasible = outcome.ending is Ending.INFEASIBLE
-    culprits = [term for term in problem.terms if (overstates if infeasible else understates)(term)]
-    if not culprits:
-        return Outcome(Ending.STALLED, message="The back end found a ray that the declared problem lacks.")
-    names = ", ".join(f"'{term.name}'" for term in culprits[:3]) + (", ..." if len(culprits) > 3 else "")
+    causes = [term for term in problem.terms if (overstates if infeasible else understates)(term)]
+    if not causes:
+        return Outcome(Ending.STALLED, message="The back end called the model unbounded, but it is not.")
+    names = ", ".join(f"'{term.name}'" for term in causes[:3]) + (", ..." if len(causes) > 3 else "")
     better = Form.ODR_UPPER if infeasible else Form.ODR_LOWER
     message = (
         f"No finite bound comes from these directions: the approximation of {names} has no "

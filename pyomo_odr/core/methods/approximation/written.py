@@ -35,8 +35,8 @@ from pyomo_odr.core.runtime.run import LOOSEST_PROOF, Run
 from pyomo_odr.errors import TooLargeError
 
 _TOLERANCE = 1e-9
-_ROUNDS = 4  # of taking in support rows, after which all of them join
-_WORTH_LOADING = 1e-3  # the relative error up to which an answer that proves nothing is still returned
+_ROUNDS = 4  # of constraint generation, after which all support rows are added
+_LOADABLE_ERROR = 1e-3  # the relative error up to which an answer that proves nothing is still returned
 _NEARLY_SOLVED = 1e-5
 _SAFE_ONLY = "The point is safe, but the back end was not accurate enough to prove it the best of this form."
 
@@ -68,22 +68,22 @@ def declared(term: Term) -> Term:
 
 
 def _solve_conic(ledger: Ledger, confirm: bool) -> Outcome:
-    """One program, solved again further inside its rows if its point breaks one."""
+    """One program, solved again with tightened rows if its point violates one."""
     problem = inside = ledger.problem
     unproven = Outcome(Ending.STALLED)
     for _ in range(2):
         model, forms, program, solution = _solve_forms(inside, ledger.run)
         x, dual, optimal = solution.x, solution.dual, solution.status is Status.OPTIMAL
-        if inside is problem and solution.status is Status.INFEASIBLE:  # noqa: SIM102
-            if dual is None or infeasibility_error(program, dual) <= LOOSEST_PROOF:
-                ledger.offer_bound(math.inf, None if dual is None else model.duals(dual))
-                return ledger.outcome(Ending.STALLED)
+        infeasible = inside is problem and solution.status is Status.INFEASIBLE
+        if infeasible and (dual is None or infeasibility_error(program, dual) <= LOOSEST_PROOF):
+            ledger.offer_bound(math.inf, None if dual is None else model.duals(dual))
+            return ledger.outcome(Ending.STALLED)
         fault = "failed" if x is None else "was not accurate enough to prove a bound"
         unproven = replace(unproven, message=f"The back end {fault}: {solution.message}.")
         if x is None or dual is None:
             break
         error = 0.0 if optimal else measure(program, x, dual, _NEARLY_SOLVED).error
-        if not error <= _WORTH_LOADING:
+        if not error <= _LOADABLE_ERROR:
             break
         point = repaired(problem, x[model.columns])
         terms = tuple(read_form(term, form, x) for term, form in zip(problem.terms, forms, strict=True))
@@ -120,7 +120,7 @@ def _confirmed(problem: Problem, point: Array, found: Sequence[TermOutcome], run
 def _solve_forms(
     problem: Problem, run: Run
 ) -> tuple[FeasibleSet, list[WrittenForm], ConicProgram, ConicSolution]:
-    """A large lower form starts without its support, and takes in the rows that its worst case breaks."""
+    """A large lower form starts without its support, and gains the rows that its worst case violates."""
     working = {
         index: np.zeros((term.pieces, len(term.moments.support)), bool)
         for index, term in enumerate(problem.terms)
@@ -136,14 +136,14 @@ def _solve_forms(
         program = builder.build()
         solution = run.solve(program, _TOLERANCE)
         dual = solution.dual if solution.status is Status.OPTIMAL else None
-        grown = [dual is None or _grow(problem.terms[i], forms[i], dual) for i in working]
+        grown = [dual is None or _add_violated_rows(problem.terms[i], forms[i], dual) for i in working]
         if not any(grown):
             return model, forms, program, solution
         if dual is None or rounds == _ROUNDS:
             working = {}
 
 
-def _grow(term: Term, form: WrittenForm, dual: Array) -> bool:
+def _add_violated_rows(term: Term, form: WrittenForm, dual: Array) -> bool:
     assert isinstance(form, LowerForm) and term.basis is not None
     displacements = term.moments.covariance.colour(term.basis @ form.shifts(dual))
     return activate_violated(term, form.pieces.active, form.pieces.weights(dual), displacements)

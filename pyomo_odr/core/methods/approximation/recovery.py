@@ -1,4 +1,4 @@
-"""The values of the forms, and of their variables, at a given decision."""
+"""Recover the values of the forms, and of their variables, from a given decision."""
 
 from __future__ import annotations
 
@@ -26,12 +26,12 @@ FEW_PIECES = 20  # up to which a program inside the slopes' span takes under a s
 _ROUNDING = 1e-11
 
 
-def slack_terms(problem: Problem, outcome: Outcome) -> Mask:
-    """The terms that the objective may not have pressed down to their values."""
+def _slack_terms(problem: Problem, outcome: Outcome) -> Mask:
+    """The terms whose multipliers are about 0, so that their columns may exceed their values."""
     return problem.prices(outcome.duals)[problem.term_columns] < LEAST_PRICE
 
 
-def adopted(problem: Problem, exact: Outcome, run: Run) -> Outcome | None:
+def recovered(problem: Problem, exact: Outcome, run: Run) -> Outcome | None:
     """The declared problem's solution as a point of the model, if no form need exceed its term there.
 
     The lower forms keep their bases, and each upper form gets the span of its slopes. The bounds are still
@@ -40,26 +40,26 @@ def adopted(problem: Problem, exact: Outcome, run: Run) -> Outcome | None:
     if exact.point is None:
         return None
     point, found = exact.point, list(exact.terms)
-    for index, (term, slack) in enumerate(zip(problem.terms, slack_terms(problem, exact), strict=True)):
+    for index, (term, slack) in enumerate(zip(problem.terms, _slack_terms(problem, exact), strict=True)):
         if term.form is None and not slack:
             continue
         if is_upper(term):
             multipliers = found[index].witness
-            if slack and len(term.moments.support):  # the search had no reason to choose them well
-                alone = solve_alone(declared(term), point, run)
-                if alone is not None and alone.point is not None:
-                    point, multipliers = lowered(term, point, alone.point), alone.terms[0].witness
+            if slack and len(term.moments.support):  # a slack term's multipliers need not be optimal
+                solved = solve_alone(declared(term), point, run)
+                if solved is not None and solved.point is not None:
+                    point, multipliers = lowered(term, point, solved.point), solved.terms[0].witness
             assert multipliers is not None
-            alone = _upper_at(term, point, multipliers, run)
+            solved = _upper_at(term, point, multipliers, run)
         elif understates(term) and not slack:
             multipliers = found[index].witness
             assert multipliers is not None
-            alone = _lower_at(term, point, multipliers, run)
+            solved = _lower_at(term, point, multipliers, run)
         else:
-            alone = solve_alone(term, point, run)
-        if alone is None or alone.point is None:
+            solved = solve_alone(term, point, run)
+        if solved is None or solved.point is None:
             return None
-        point, found[index] = lowered(term, point, alone.point), alone.terms[0]
+        point, found[index] = lowered(term, point, solved.point), solved.terms[0]
     return replace(exact, point=point, terms=tuple(found))
 
 
@@ -85,8 +85,8 @@ def _lower_at(term: Term, point: Array, multipliers: Array, run: Run) -> Outcome
     """The lower form at fixed multipliers."""
     assert term.basis is not None
     slopes = term.basis.T @ whitened_slopes(term, point, multipliers)
-    frame = _frame_of(slopes)
-    values = _solve_inside(term, pieces_at(term, point, multipliers)[0], frame.T @ slopes, None, run)
+    frame = _span_of(slopes)
+    values = _solve_in_span(term, pieces_at(term, point, multipliers)[0], frame.T @ slopes, None, run)
     if values is None:
         return None
     values.update(q=frame @ values["q"], u=values["u"] @ frame.T, Q=frame @ values["Q"] @ frame.T)
@@ -96,14 +96,14 @@ def _lower_at(term: Term, point: Array, multipliers: Array, run: Run) -> Outcome
 def _upper_at(term: Term, point: Array, multipliers: Array, run: Run) -> Outcome | None:
     """The upper form at fixed multipliers and a basis of the slopes, unless it then exceeds the term."""
     slopes, dimension = whitened_slopes(term, point, multipliers), dimension_of(term)
-    frame = _frame_of(slopes) if slopes.any() else with_any(term.moments.covariance, slopes[:, :0], 1)
+    frame = _span_of(slopes) if slopes.any() else with_any(term.moments.covariance, slopes[:, :0], 1)
     inside, basis = frame.T @ slopes, np.eye(frame.shape[1])
-    if len(basis) > dimension:  # q takes up what the pieces share, so B must hold their differences
+    if len(basis) > dimension:  # q absorbs what the pieces share, so B must hold their differences
         differences = leading_basis(inside - inside[:, :1], tolerance=_ROUNDING)
         if differences.shape[1] > dimension:
             return None
         basis = extended(differences, basis, dimension)
-    values = _solve_inside(term, pieces_at(term, point, multipliers)[0], inside, basis, run)
+    values = _solve_in_span(term, pieces_at(term, point, multipliers)[0], inside, basis, run)
     if values is None:
         return None
     padding = (0, dimension - basis.shape[1])
@@ -118,11 +118,11 @@ def _upper_at(term: Term, point: Array, multipliers: Array, run: Run) -> Outcome
     return outcome if outcome.upper <= proven + 1e-7 * max(np.linalg.norm(inside), abs(proven), 1.0) else None
 
 
-def _frame_of(slopes: Array) -> Array:
+def _span_of(slopes: Array) -> Array:
     return leading_basis(slopes, tolerance=_ROUNDING) if slopes.any() else np.eye(len(slopes), 1)
 
 
-def _solve_inside(
+def _solve_in_span(
     term: Term, levels: Array, slopes: Array, basis: Array | None, run: Run
 ) -> dict[str, Array] | None:
     """The form's variables for constant pieces, inside the slopes' span, which has K dimensions at most."""

@@ -1,4 +1,4 @@
-"""The best directions tried so far, and what all the trials prove of the declared problem."""
+"""The incumbent: the best directions so far, with a ledger of the declared problem's bounds."""
 
 from __future__ import annotations
 
@@ -29,16 +29,16 @@ def with_complete_bases(problem: Problem) -> Problem:
     return replace(problem, terms=tuple(map(completed, problem.terms)))
 
 
-class Trials:
+class Incumbent:
     """`problem` stands at the best directions so far, and `best` is its solution there."""
 
     def __init__(self, chain: Chain, run: Run) -> None:
         problem = self.problem = chain.problem
         self.run, self.ledger = run, Ledger(chain, run)  # of the declared problem
         self.relaxes = not any(map(overstates, problem.terms))  # its optimum is a lower bound
-        self.is_safe = not any(map(understates, problem.terms))  # its points are feasible, and overpriced
+        self.is_safe = not any(map(understates, problem.terms))  # its points give upper bounds
         self.best: Outcome | None = None
-        self.holds_search_point = False  # whether `best` came from the search, with no solve of the model
+        self.is_recovered = False  # whether `best` was recovered, with no solve of the model
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -59,28 +59,28 @@ class Trials:
         return self.best is not None and self.best.point is not None and self.run.closed(*self.interval)
 
     @property
-    def decided(self) -> bool:
+    def finished(self) -> bool:
         """Whether other directions cannot do better."""
         return self.closed or self.ledger.lower == math.inf or self.ledger.upper == -math.inf
 
-    def attempt(self, bases: Bases, raising: bool, show_progress: bool = False) -> Outcome:
-        """Solve at these bases, and keep them if they raise (or else lower) the model's value."""
+    def solve_at(self, bases: Bases, maximise: bool, show_progress: bool = False) -> Outcome:
+        """Solve at these bases, and keep them if the model's value is the highest so far, or the lowest."""
         problem = with_complete_bases(at_bases(self.problem, bases))
         shown = show_progress and not is_one_conic_program(problem)
         outcome = solve_written(problem, self.subrun(self.relaxes, self.is_safe) if shown else self.subrun())
-        self._offer(problem, outcome, raising)
+        self._offer(problem, outcome, maximise)
         if outcome.ending in LIMITS:
             raise Stop(outcome.ending)
         return outcome
 
-    def _offer(self, problem: Problem, outcome: Outcome, raising: bool) -> None:
-        """Take in a solution of the model at the bases of `problem`."""
+    def _offer(self, problem: Problem, outcome: Outcome, maximise: bool) -> None:
+        """Record a solution of the model at the bases of `problem`."""
         if self.relaxes and outcome.ending is Ending.INFEASIBLE and self.ledger.upper < math.inf:
-            # A point in hand outweighs a solver's word.
-            outcome = Outcome(Ending.STALLED, message="A solver took a feasible relaxation for infeasible.")
+            # A checked feasible point refutes the claim.
+            outcome = Outcome(Ending.STALLED, message="The back end called a feasible relaxation infeasible.")
         self.offer(outcome, self.relaxes, self.is_safe)
-        if self.best is None or self._merit(outcome, raising) > self._merit(self.best, raising):
-            self.problem, self.best, self.holds_search_point = problem, outcome, False
+        if self.best is None or self._rank(outcome, maximise) > self._rank(self.best, maximise):
+            self.problem, self.best, self.is_recovered = problem, outcome, False
         if outcome.point is not None and not (self.is_safe and outcome.upper < math.inf):
             self.certify(outcome.point, outcome.terms)
 
@@ -99,7 +99,7 @@ class Trials:
         if not self.ledger.closed:
             self.ledger.offer_point(point, [term.witness for term in found])
 
-    def bound_below(self, bases: Bases) -> Outcome:
+    def solve_lower_forms(self, bases: Bases) -> Outcome:
         """A lower bound from the lower SDP at the same directions."""
         problem = with_complete_bases(at_bases(self.problem, bases))
         terms = tuple(replace(t, form=Form.ODR_LOWER) if overstates(t) else t for t in problem.terms)
@@ -117,15 +117,15 @@ class Trials:
         dimensions = [dimension_of(term) for term in self.problem.terms if term.form]
         self.run.record(*self.interval, max(dimensions))
 
-    def subrun(self, shows_lower: bool | None = None, shows_upper: bool = False) -> Run:
-        """A run for a subproblem. Given the sides of its progress to show, its iterations count as ours."""
+    def subrun(self, reports_lower: bool | None = None, reports_upper: bool = False) -> Run:
+        """A run for a subproblem. If told which bounds to report, its iterations count as ours."""
         run, most = self.run, self.run.options.max_iterations
         on_progress: Callable[[Progress], None] | None = None
-        if shows_lower is not None:
+        if reports_lower is not None:
 
             def on_progress(step: Progress) -> None:
-                lower = step.lower / run.unit if shows_lower else -math.inf
-                run.record(lower, step.upper / run.unit if shows_upper else math.inf, step.dimension)
+                lower = step.lower / run.unit if reports_lower else -math.inf
+                run.record(lower, step.upper / run.unit if reports_upper else math.inf, step.dimension)
 
         return run.nested(
             method="auto",
@@ -135,11 +135,11 @@ class Trials:
             max_iterations=None if most is None or on_progress is None else most - len(run.history),
         )
 
-    def _merit(self, outcome: Outcome, raising: bool) -> tuple[int, float]:
+    def _rank(self, outcome: Outcome, maximise: bool) -> tuple[int, float]:
         if outcome.ending is Ending.INFEASIBLE and self.relaxes:
             return 3, 0.0
         if outcome.point is None:
             return 0, float(outcome.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED))
         if outcome.ending is not Ending.OPTIMAL:
             return 1, 0.0
-        return 2, outcome.lower if raising else -outcome.upper
+        return 2, outcome.lower if maximise else -outcome.upper
