@@ -47,9 +47,17 @@ def refuse_disjunct(block: BlockData) -> None:
 
 
 def refuse_other_solver(block: BlockData) -> NoReturn:
+    disjuncts = (
+        each for each in block.model().component_objects(active=True) if each.ctype.__name__ == "Disjunct"
+    )
+    hull = (
+        " gdp.hull needs 'dro.socp' first, if a Disjunct holds a term."
+        if next(disjuncts, None) is not None
+        else ""
+    )
     raise ODRError(
         f"{block._title} has no algebraic form that this solver, writer or transformation can read. "
-        f"{ROUTES}, which leaves an ordinary Pyomo model. To leave the component out, deactivate it."
+        f"{ROUTES}, which leaves an ordinary Pyomo model. To leave the component out, deactivate it.{hull}"
     )
 
 

@@ -212,5 +212,5 @@ def test_hull_of_a_term_names_the_way_out(start):
     model.x.setub(1)
     model.x.set_values(dict.fromkeys(FUELS, start))
     model.either = Disjunction(expr=[[model.risk.expr <= 6], [model.x["coal"] >= 1]])
-    with pytest.raises(odr.ODRError, match=r"'risk'.*dro\.socp"):
+    with pytest.raises(odr.ODRError, match=r"'risk'.*gdp\.hull needs.*dro\.socp"):
         transform("gdp.hull").apply_to(model)

@@ -9,6 +9,7 @@ from tests.support.conformance import CASES, case_and_optimum, declared, drive, 
 from tests.support.real_solvers import each, needs
 
 GLOBAL = ("scip", "gurobi_direct", "cplex_direct")
+SETTINGS = {"scip": {f"heuristics/{name}/freq": -1 for name in ("subnlp", "multistart", "undercover")}}
 # Each case comes at one size of costs and in one sense, so that together they cover all.
 VARIANTS = dict(
     zip(
@@ -26,6 +27,10 @@ def pairs(*solvers):
         for name in CASES
         if solver in GLOBAL or "integers" not in name
     ]
+
+
+def alone(solver, model):
+    return pyo.SolverFactory(solver).solve(model, options=SETTINGS.get(solver, {}))
 
 
 def assert_solved(model, results, name, unit, optimum):
@@ -68,7 +73,7 @@ def test_it_reaches_the_optimum_without_our_own_search(solver, name):
 def test_the_ordinary_model_is_exact_or_safe(solver, name):
     model, optimum = declared(name)
     plain = rewritten(model, "dro.nlp" if solver == "ipopt" else "dro.socp")
-    pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(plain))
+    pyo.assert_optimal_termination(alone(solver, plain))
     assert plain.risk0.reformulation.exact == (solver == "ipopt" or CASES[name][1])
     if plain.risk0.reformulation.exact:
         assert pyo.value(plain.objective) == pytest.approx(optimum, rel=1e-4)
@@ -80,11 +85,11 @@ def test_the_ordinary_model_is_exact_or_safe(solver, name):
 def test_the_cones_are_exact_at_an_earlier_solution(solver):
     model, optimum = declared("three pieces on a box")
     blind = rewritten(model)
-    pyo.SolverFactory(solver).solve(blind)
+    alone(solver, blind)
     assert pyo.value(blind.objective) > optimum + 1e-3
     pyo.SolverFactory("odr_admm").solve(model, rel_gap=1e-6)
     plain = rewritten(model)
-    pyo.SolverFactory(solver).solve(plain)
+    alone(solver, plain)
     assert pyo.value(plain.objective) == pytest.approx(optimum, rel=1e-4)
 
 

@@ -202,6 +202,15 @@ def test_infeasible_is_said_only_where_it_is_proven(solver):
     assert_ends(unreadable(model), ending, message, solver)
 
 
+@needs("gurobi_direct")
+def test_a_conflict_apart_from_the_terms_is_proven_despite_a_safe_form():
+    model, optimum = declared("three pieces on a box")
+    unreadable(model).cap = pyo.Constraint(expr=model.objective.expr <= optimum - 0.1)
+    assert_ends(model, "other", "safe form", "gurobi_direct")
+    model.conflict = pyo.Constraint(expr=model.other[0] * model.other[1] >= 1.5)
+    assert_ends(model, "infeasible", "proved", "gurobi_direct")
+
+
 @needs("ipopt")
 def test_a_local_solver_proves_no_bound():
     """It stays in the worse of two valleys."""

@@ -154,9 +154,14 @@ class Driver:
 
     def _solve(self) -> Claim:
         self.run.check_time()
-        options = self.run.options
+        work, options = self.work, self.run.options
         return self.other.solve(
-            self.work.model, self.run.seconds_left, options.rel_gap / 4, options.threads, options.verbose
+            work.model,
+            self.run.seconds_left,
+            options.rel_gap / 4,
+            options.threads,
+            options.verbose,
+            work.is_conic,
         )
 
     def _checked(self, claim: Claim) -> Verdict | None:
@@ -202,29 +207,37 @@ class Driver:
         if claim.said is Said.UNBOUNDED:  # which for several solvers may also mean infeasible
             with self.work.without_objective():
                 claim = again if (again := self._solve()).said is Said.INFEASIBLE else claim
-        is_proof = exact and claim.proves and not self.work.margins
-        if claim.said is Said.INFEASIBLE and is_proof and (self.own is None or self.own.solution is None):
+        is_proof = exact and not self.work.margins
+        if claim.said is Said.INFEASIBLE and self.work.has_directions and not exact:
+            relieved, first = self._relieved()
+            if relieved:
+                return None
+            if first.said is Said.INFEASIBLE and self.work.only_overstates:  # the terms are not the cause
+                claim, is_proof = first, True
+        is_known_feasible = self.own is not None and self.own.solution is not None
+        if claim.said is Said.INFEASIBLE and is_proof and claim.proves and not is_known_feasible:
             self.message = f"{name} proved that no point meets every constraint."
             return Ending.INFEASIBLE
-        if claim.said is Said.INFEASIBLE and self.work.has_directions and not exact and self._relieved():
-            return None
         doubt = "that proves nothing" if exact else "it saw a safe form, which may ask for more"
-        self.message = (
-            f'{name} said "{claim.words}", but {doubt}. Check the bounds, or try other starting values or '
-            "a global solver."
-        )
+        remedy = "" if claim.proves else ", or try other starting values or a global solver"
+        self.message = f'{name} said "{claim.words}", but {doubt}. Check the bounds{remedy}.'
         return Ending.NO_BOUND
 
-    def _relieved(self) -> bool:
-        """Refine the safe forms where they come nearest to being feasible. Return whether they now are."""
+    def _relieved(self) -> tuple[bool, Claim]:
+        """Refine the safe forms where they come nearest to being feasible.
+
+        Return whether they now are, and what the solver said when any term could be understated at will.
+        """
         least = math.inf
         with self.work.relieved() as relief:
-            while least > 0:
-                if not self._offers_point(self._solve()) or not relief.value < 0.9 * least:
-                    break
+            first = claim = self._solve()
+            while self._offers_point(claim) and relief.value < 0.9 * least:
                 least = relief.value
                 self.work.rewrite(self.style)
-        return least <= 0
+                if least <= 0:
+                    break
+                claim = self._solve()
+        return least <= 0, first
 
     def _after_own_search(self, ending: Ending | None) -> Ending | None:
         """Where we can read the model, our own search proves the other bound, and shows where to refine."""

@@ -79,6 +79,7 @@ class Family:
     gap: str | None = None  # only the solvers whose bounds we trust have one
     threads: str | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)  # mostly so that its points pass our check
+    on_cones: Mapping[str, Any] = field(default_factory=dict)  # where cones are the only nonlinear rows
 
 
 FAMILIES = {
@@ -88,12 +89,13 @@ FAMILIES = {
         False, "TimeLimit", "MIPGap", "Threads", {"FeasibilityTol": 1e-7, "BarQCPConvTol": 1e-8}
     ),
     "cplex": Family(False, "timelimit", "mip_tolerances_mipgap", "threads"),
-    # The undercover heuristic can spend minutes on a few small cones.
+    # SCIP's nonlinear heuristics can spend minutes on a few small cones, which its cuts solve at once.
     "scip": Family(
         False,
         "limits/time",
         "limits/gap",
         settings={"numerics/feastol": 1e-7, "heuristics/undercover/freq": -1},
+        on_cones={"heuristics/subnlp/freq": -1, "heuristics/multistart/freq": -1},
     ),
     "highs": Family(False, "time_limit", "mip_rel_gap"),
 }
@@ -119,13 +121,19 @@ class OtherSolver:
         """Whether it is a global solver, whose bound and whose "infeasible" we take for a proof."""
         return self._is_pyomos and self.family.gap is not None
 
-    def solve(self, model: Any, seconds: float | None, gap: float, threads: int | None, tee: bool) -> Claim:
-        """Minimise. A crash is a claim too."""
+    def solve(
+        self, model: Any, seconds: float | None, gap: float, threads: int | None, tee: bool, conic: bool
+    ) -> Claim:
+        """Minimise. `conic` says that cones are the only nonlinear rows. A crash is a claim too."""
         family, chosen = self.family, {name.lower() for name in {**self._held, **self._options}}
         wanted = [(family.seconds, seconds), (family.gap, gap), (family.threads, threads)]
         ours = {
             name: setting
-            for name, setting in (*wanted, *family.settings.items())
+            for name, setting in (
+                *wanted,
+                *family.settings.items(),
+                *(family.on_cones.items() if conic else ()),
+            )
             if name and setting is not None and name.lower() not in chosen
         }
         options = {**ours, **self._held, **self._options}
@@ -224,6 +232,8 @@ def _found(given: Any) -> tuple[str, Any]:
 def _failure(error: Exception, log: str) -> Claim:
     """Of a program that exits abnormally, Pyomo gives the cause only in its log."""
     words = f"{type(error).__name__}: {error}".rstrip(". \n")
+    if "SOS" in words:
+        return Claim(Said.FAILED, f"{words}. Name a solver that takes them, such as 'scip'")
     if _TOO_NONLINEAR.search(words):
         return Claim(Said.UNREADABLE, f"{words}. {_FOR_NONLINEAR}")
     complaint = next(filter(_COMPLAINT.search, log.partition("Solver log:")[2].splitlines()), "").strip(". ")

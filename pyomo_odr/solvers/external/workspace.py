@@ -6,11 +6,13 @@ import contextlib
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import polynomial_degree
 
 from pyomo_odr.bridge.reading import has_value, read_term, value_or_none
 from pyomo_odr.bridge.survey import check_model, survey
@@ -133,6 +135,23 @@ class Workspace:
     def has_directions(self) -> bool:
         """Whether some term's form depends on the point at which it is written."""
         return any(needs_psd_cones(reading.arrays) for reading in self._readings.values())
+
+    @cached_property
+    def is_conic(self) -> bool:
+        """Whether the model's own rows and pieces are linear, once it is rewritten."""
+        bodies = [self._own.objective.expr, *(row.body for row in self._rows)]
+        is_lifted = any(reading.lifts for reading in self._readings.values())
+        return not is_lifted and all(polynomial_degree(body) in (0, 1) for body in bodies)
+
+    @property
+    def only_overstates(self) -> bool:
+        """Whether each inexact form has a finite value at every point, as safe cones do."""
+        inexact = [
+            (term, each.arrays) for term, each in self._readings.items() if not term.reformulation.exact
+        ]
+        return all(
+            needs_psd_cones(each) and each.loss.complete and not term._recourse for term, each in inexact
+        )
 
     @property
     def is_relaxable(self) -> bool:
