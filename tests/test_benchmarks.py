@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import records, runner, timing
+from benchmarks import records, runner, suite, timing
 from benchmarks.__main__ import main
 from benchmarks.families import FAMILIES
 from benchmarks.growth import plot_growth
@@ -166,3 +166,16 @@ def test_the_full_setting_covers_the_paper_and_the_targets():
     assert {Job(row, "ours") for row in PAPER_ROWS} | {Job(row, "peer") for row in PEER_TARGETS} <= set(jobs)
     assert published_seconds(Problem("transport", (8, 25, 10)), "mosek") == 2857.47
     assert published_seconds(Problem("transport", (10, 40, 10)), "mosek") == float("inf")
+
+
+def test_a_suite_prints_each_ratio_against_its_target(capsys):
+    ours = suite.Timed(3.0, lower=1.0, upper=1.1)
+    rows = {
+        "met": suite.Row(ours, suite.Timed(2.0, 1.05), "cones", 2, also="2 GB"),
+        "slow": suite.Row(ours, suite.Timed(1.0, 1.05), "cones", 2),
+        "wrong": suite.Row(ours, suite.Timed(2.0, 1.2), "cones", 2),
+    }
+    suite.main({name: lambda seed, row=row: row for name, row in rows.items()}, [])
+    printed = capsys.readouterr().out
+    assert "| 1.50 | ≤ 2, 2 GB | yes |" in printed and "| 3.00 | ≤ 2 | **no** |" in printed
+    assert "**no** | 1.2 lies outside [1, 1.1]" in printed and "1 of 3 met" in printed
