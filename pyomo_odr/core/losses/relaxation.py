@@ -23,9 +23,10 @@ from pyomo_odr.core.losses.prices import boxed, price_set
 from pyomo_odr.core.losses.robust_rows import add_robust_rows
 from pyomo_odr.core.losses.stage import Stage
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows, product
-from pyomo_odr.core.losses.whitening import Whitening, whitening_of
+from pyomo_odr.core.losses.whitening import Whitening, enclosing_moments, whitening_of
 from pyomo_odr.core.losses.witness import SafeForm
 from pyomo_odr.core.runtime.run import Run
+from pyomo_odr.core.sets.moments.data import Moments
 from pyomo_odr.core.sets.support import Region
 from pyomo_odr.core.term import Term
 
@@ -39,6 +40,7 @@ class Relaxation:
     """The data of one term's relaxation, in which every entry of u lies within ±1."""
 
     term: Term
+    moments: Moments
     region: Region
     whitening: Whitening
     gains: UncertainRows  # the loss is `unit` times the largest z·gains
@@ -50,7 +52,7 @@ class Relaxation:
     @classmethod
     def of(cls, term: Term, stage: Stage) -> Relaxation | None:
         """None if the prices are too many, or have no bound that is easy to prove."""
-        moments, form = term.ambiguity.moments, stage.form
+        moments, form = enclosing_moments(term.ambiguity), stage.form
         if (
             moments is None
             or stage.sees is not None
@@ -75,7 +77,15 @@ class Relaxation:
         limits /= np.linalg.norm(limits, axis=1, keepdims=True)
         needed = form.needs.combined(-rays)
         return cls(
-            term, stage.region, whitening, gains.scaled(1 / unit), unit * size, needed, limits, len(rows)
+            term,
+            moments,
+            stage.region,
+            whitening,
+            gains.scaled(1 / unit),
+            unit * size,
+            needed,
+            limits,
+            len(rows),
         )
 
     @cached_property
@@ -125,7 +135,7 @@ class RelaxedForm(SafeForm):
         self.rays = OwnRows.joined(own, builder, columns)
 
         term, gains, width = relaxation.term, relaxation.gains, relaxation.whitening.width
-        order, moments = len(gains), term.moments
+        order, moments = len(gains), relaxation.moments
         self.multipliers = builder.nonnegative(len(self.pairs[0]))
         self.s, self.q = builder.variables(1), builder.variables(width)
         self.cones = [
@@ -223,8 +233,8 @@ class RelaxedForm(SafeForm):
         traces = (squares / (eigenvalues + shifts[:, None] - rounding / 2)).sum(axis=1)
         value = (
             s
-            + term.moments.gamma1**0.5 * np.linalg.norm(q)
-            + (order * shifts + term.moments.gamma2 * traces).min()
+            + relaxation.moments.gamma1**0.5 * np.linalg.norm(q)
+            + (order * shifts + relaxation.moments.gamma2 * traces).min()
         )
         threshold = 0.0 if term.threshold is None else float(point[term.threshold])
         return float(relaxation.unit * (value + missed)), threshold

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of, rescaled, selection
 from pyomo_odr.core.builder import Builder, Cone
+from pyomo_odr.core.losses.lifting import lifted
 from pyomo_odr.core.losses.own_rows import OwnRows
 from pyomo_odr.core.losses.robust_rows import add_robust_rows
 from pyomo_odr.core.losses.stage import Stage
@@ -36,7 +37,7 @@ class Features:
     def size(self, stage: Stage) -> int:
         """About the number of cones and multipliers."""
         links = abs(stage.form.matrix)
-        rows = links @ self.linear + stage.form.needs.pattern
+        rows = links @ self.linear + replace(stage.form.needs, size=self.region.size).pattern
         return int(ones_at(links @ self.squared).nnz + self.region.rows_near(rows).nnz // 4 + rows.nnz // 4)
 
 
@@ -70,6 +71,16 @@ def features_of(
     directions, position = _distinct(sp.vstack([candidates, kinks], format="csr"), direction)
     squared = ones_at(sp.csr_array((np.ones(len(row)), (row, position)), (len(direct), directions.shape[0])))
     return _with_moments(Features(linear, squared, directions, np.zeros(0), region), stage, ambiguity)
+
+
+def lifted_features(stage: Stage, ambiguity: AmbiguitySet) -> Features | None:
+    """The plain rule's, and the support's absolute values. None without those, or with squares."""
+    plain = features_of(stage, ambiguity)
+    region = None if stage.sees is not None or plain.squared.nnz else lifted(plain.region)
+    if region is None:
+        return None
+    linear = region.entries_near(plain.linear @ sp.eye_array(plain.region.size, region.size, format="csr"))
+    return replace(plain, linear=linear, region=region)
 
 
 def _kinks(stage: Stage, direct: Mask) -> tuple[sp.csr_array, Indices, Mask]:
@@ -145,12 +156,23 @@ def add_rule(
             np.array([unit]),
             None,
         )
+    size = features.region.size
+    if size > pieces.size:  # the set knows only t, so the cost gets a bound that is affine in t alone
+        unit = float(np.abs(form.cost).max()) or 1.0
+        nothing = UncertainRows.certain(constants(np.zeros(1), pieces.width), pieces.size)
+        form, multiples = form.with_epigraph(nothing, np.array([1 / unit])), multiples * unit
+        on_t = ones_at(np.pad(stage.deviations, (0, size - pieces.size))[None])
+        features = replace(
+            features,
+            linear=sp.vstack([features.linear, on_t], format="csr"),
+            squared=sp.csr_array((len(form.cost), 0)),
+        )
 
     own = Builder()
     own.variables(len(columns))
     value, start = int(own.variables(1)[0]), own.variables(len(form.cost))
     linear, squared = (own.variables(pattern.nnz) for pattern in (features.linear, features.squared))
-    width, size = own.width, pieces.size
+    width = own.width
     plan = UncertainRows(
         selection(start, width), selection(linear, width), *_positions(features.linear), size
     )
@@ -166,7 +188,9 @@ def add_rule(
     checked = OwnRows.joined(own, builder, columns)
 
     costs = (
-        (pieces.widened(width) + plan.combined(np.outer(multiples, form.cost))).pruned().widened(own.width)
+        (pieces.widened(width) + replace(plan.combined(np.outer(multiples, form.cost)), size=pieces.size))
+        .pruned()
+        .widened(own.width)
     )
     weights = multiples[0] * form.cost[curvatures.row] * features.second_moments[curvatures.entry]
     level = product(weights[None], selection(squared, own.width))

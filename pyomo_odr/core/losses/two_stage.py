@@ -168,17 +168,20 @@ def _recourse_costs(pieces: UncertainRows, width: int) -> sp.csr_array:
 def _common_factor(costs: sp.csr_array) -> tuple[Array, sp.csr_array] | None:
     """One line, and the multiples of it, none negative, that the lines are; None if there is none."""
     sizes = abs(costs).sum(axis=1)
-    common = costs[[int(np.argmax(sizes))]]
+    largest = int(np.argmax(sizes))
     multiples = sizes / sizes.max() if costs.nnz else np.ones(len(sizes))
-    error = abs(costs - sp.csr_array(multiples[:, None]) @ common) - 1e-12 * abs(costs)
-    return (multiples, common) if (error.data <= 0).all() else None
+    # Only the columns in use: SciPy's work arrays are as wide as the matrix, which has entries × variables.
+    used, position = np.unique(costs.indices, return_inverse=True)
+    narrow = sp.csr_array((costs.data, position, costs.indptr), (len(sizes), len(used)))
+    error = abs(narrow - sp.csr_array(multiples[:, None]) @ narrow[[largest]]) - 1e-12 * abs(narrow)
+    return (multiples, costs[[largest]]) if (error.data <= 0).all() else None
 
 
 def _check_uncertain_costs(fact: str, stage: SecondStage, one_cost: bool) -> None:
     if len(stage.needs.row):
         raise InputError(
             f"{fact}, and xi also stands in {stage.row_names[stage.needs.row[0]]}. It may move the second "
-            "stage's costs or its rows, but not both: fix one of the two at its mean, or use two terms."
+            "stage's costs or its rows, but not both: fix one of the two at its mean."
         )
     if stage.sees is not None:
         raise InputError(

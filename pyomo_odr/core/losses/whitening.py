@@ -11,7 +11,9 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import rescaled
 from pyomo_odr.core.losses.stage import Stage
 from pyomo_odr.core.losses.uncertain_rows import UncertainRows
+from pyomo_odr.core.sets.curved_moments import CurvedMomentAmbiguity
 from pyomo_odr.core.sets.moments.data import Moments
+from pyomo_odr.core.term import AmbiguitySet
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,11 @@ class Whitening:
     @property
     def width(self) -> int:
         return int(self.factor.shape[1])
+
+
+def enclosing_moments(ambiguity: AmbiguitySet) -> Moments | None:
+    """Those of a set with a covariance, up to their mean, and without the support's curved rows."""
+    return ambiguity.inner.moments if isinstance(ambiguity, CurvedMomentAmbiguity) else ambiguity.moments
 
 
 def whitening_of(stage: Stage, moments: Moments, inner_rows: bool) -> Whitening:

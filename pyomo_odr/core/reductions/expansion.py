@@ -19,6 +19,7 @@ from pyomo_odr.core.losses.recourse import Recourse
 from pyomo_odr.core.losses.robust_rows import add_robust_rows
 from pyomo_odr.core.losses.stage import Stage
 from pyomo_odr.core.losses.two_stage import Rule, joined
+from pyomo_odr.core.losses.whitening import enclosing_moments
 from pyomo_odr.core.outcome import Distribution, Duals, Outcome, TermOutcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.term import Loss, Term
@@ -130,13 +131,13 @@ def _loss_of(builder: Builder, stage: Stage, term: Term) -> Loss:
 def most_pieces(term: Term) -> int:
     """How many pieces the exact methods solve in a few seconds, on the term's set."""
     ambiguity, counts = term.ambiguity, np.arange(1, _MOST_PIECES + 1)
-    if ambiguity.moments is None:
+    if (moments := enclosing_moments(ambiguity)) is None:
         fit = (
             counts * ambiguity.size * (1 if ambiguity.samples is None else len(ambiguity.samples))
             <= _MOST_SLOPES
         )
     else:
-        order = np.minimum(counts, ambiguity.moments.covariance.width) + 1
+        order = np.minimum(counts, moments.covariance.width) + 1
         fit = counts * (order * (order + 1) / 2) ** 2 <= _MOST_CONE_ENTRIES
     return max(int(fit.sum()), _FEW_PIECES)
 

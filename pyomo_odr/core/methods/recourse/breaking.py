@@ -92,7 +92,8 @@ def _describe(pricer: Pricer, point: Array, radius: float) -> str:
     return (
         f"No decision keeps the constraints of '{pricer.term.name}' feasible on the whole support. The "
         f"one that comes closest fails at {where}{rest}, where it cannot meet {rows}. Narrow the support "
-        "with bounds=, or give these constraints a slack with a penalty."
+        "with bounds=, give these constraints a slack with a penalty, or name in recourse= every variable "
+        "that follows the outcome."
     )
 
 

@@ -16,7 +16,7 @@ from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.forms.feasible_set import add_feasible_set, with_rows
 from pyomo_odr.core.losses.by_entry import by_entry
 from pyomo_odr.core.losses.separate import is_sum_of_maxima
-from pyomo_odr.core.losses.whitening import whitening_of
+from pyomo_odr.core.losses.whitening import enclosing_moments, whitening_of
 from pyomo_odr.core.methods.evidence import Solved
 from pyomo_odr.core.methods.loop import search, stop_at_limit
 from pyomo_odr.core.methods.recourse.cuts import Cuts
@@ -240,14 +240,19 @@ def _solve(relaxed: Problem, ledger: Ledger) -> Solved:
 
 
 def _proposal(pricer: Pricer) -> Proposal:
-    moments = pricer.term.ambiguity.moments
+    moments = enclosing_moments(pricer.term.ambiguity)
+    curved = moments is not pricer.term.ambiguity.moments
     if pricer.stage.cost_slopes.nnz:
         return Transport(pricer)
     if is_sum_of_maxima(pricer.stage) and (losses := by_entry(pricer.term, pricer.stage)):
         return Marginals(pricer, losses)
     if moments is None or moments.certain or not len(pricer.stage.entries):
         return Generation(pricer)
-    if moments.covariance.width <= _FEW_ENTRIES and (len(moments.support) or pricer.rows.slopes.matrix.nnz):
+    if moments.covariance.width <= _FEW_ENTRIES and (
+        curved or len(moments.support) or pricer.rows.slopes.matrix.nnz
+    ):
         return Generation(pricer)  # the exact form is quick here, and Newton's model only approximate
     whitening = whitening_of(pricer.stage, moments, inner_rows=False)
-    return Newton(pricer, whitening) if whitening.width <= MOST_WIDTH else Turning(pricer, whitening)
+    if curved or whitening.width > MOST_WIDTH:  # Newton's rare atoms would lie far beyond a curved support
+        return Turning(pricer, moments, whitening)
+    return Newton(pricer, whitening)

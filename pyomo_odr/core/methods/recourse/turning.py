@@ -13,15 +13,16 @@ from pyomo_odr.core.methods.recourse.majorant import best_atoms
 from pyomo_odr.core.methods.recourse.pricing import Pieces, Pricer
 from pyomo_odr.core.methods.recourse.proposals import SECONDS_A_ROUND, Proposal
 from pyomo_odr.core.outcome import Distribution
+from pyomo_odr.core.sets.moments.data import Moments
 
 _ATOMS_EACH = 4  # for each whitened coordinate; more where that is cheap
 _CHEAP_ENTRIES, _MOST_ENTRIES = 1e6, 8e6  # atoms times entries, or times rows
 
 
 class Turning(Proposal):
-    def __init__(self, pricer: Pricer, whitening: Whitening) -> None:
+    def __init__(self, pricer: Pricer, moments: Moments, whitening: Whitening) -> None:
         super().__init__(pricer)
-        self.whitening, width = whitening, whitening.width
+        self.moments, self.whitening, width = moments, whitening, whitening.width
         longest = max(len(whitening.factor), len(pricer.stage.form.equality), len(pricer.rows.row) / 4)
         self.has_maxima = is_sum_of_maxima(pricer.stage)
         wanted = max(_ATOMS_EACH * width, _CHEAP_ENTRIES / longest * self.has_maxima)
@@ -29,7 +30,7 @@ class Turning(Proposal):
         self.most_rounds = 8
 
     def advance(self, point: Array, last: Distribution | None) -> Distribution | None:
-        pricer, whitening, moments = self.pricer, self.whitening, self.term.moments
+        pricer, whitening, moments = self.pricer, self.whitening, self.moments
         if last is None:
             atoms = moments.gamma2**0.5 * self.random.normal(size=(self.count, whitening.width))
             outcomes, shifts = atoms @ whitening.factor.T, None

@@ -17,7 +17,7 @@ from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.forms.feasible_set import add_feasible_set, with_rows
 from pyomo_odr.core.losses.plans import has_plans
 from pyomo_odr.core.losses.relaxation import Relaxation, RelaxedForm
-from pyomo_odr.core.losses.rules import DecisionRule, Features, add_rule, features_of
+from pyomo_odr.core.losses.rules import DecisionRule, Features, add_rule, features_of, lifted_features
 from pyomo_odr.core.losses.sampled import add_lipschitz, ball_of
 from pyomo_odr.core.losses.separate import add_separate, is_sum_of_maxima
 from pyomo_odr.core.methods.loop import search, stop_at_limit
@@ -88,6 +88,8 @@ class Ladder:
         if self.relaxation is not None or has_plans(stage):
             return []
         ways = [whole] if len(self.rules) > 1 else []
+        if (lifted := lifted_features(stage, term.ambiguity)) is not None:
+            ways.append(self._rule(lifted))
         if is_sum_of_maxima(stage):
             ways += self._separate()
         elif (
