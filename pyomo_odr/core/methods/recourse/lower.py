@@ -253,6 +253,6 @@ def _proposal(pricer: Pricer) -> Proposal:
     ):
         return Generation(pricer)  # the exact form is quick here, and Newton's model only approximate
     whitening = whitening_of(pricer.stage, moments, inner_rows=False)
-    if curved or whitening.width > MOST_WIDTH:  # Newton's rare atoms would lie far beyond a curved support
+    if whitening.width > MOST_WIDTH:
         return Turning(pricer, moments, whitening)
-    return Newton(pricer, whitening)
+    return Newton(pricer, moments, whitening)

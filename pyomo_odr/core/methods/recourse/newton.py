@@ -17,6 +17,7 @@ from pyomo_odr.core.methods.recourse.majorant import Majorant, best_atoms
 from pyomo_odr.core.methods.recourse.pricing import Pieces, Pricer
 from pyomo_odr.core.methods.recourse.proposals import SECONDS_A_ROUND, Proposal, Reader
 from pyomo_odr.core.outcome import Distribution
+from pyomo_odr.core.sets.moments.data import Moments
 from pyomo_odr.core.term import with_tail
 
 MOST_WIDTH = 50
@@ -30,9 +31,9 @@ _STEPS = 1.0, 0.85, 0.5, 0.25, 0.1
 class Newton(Proposal):
     balanced = True
 
-    def __init__(self, pricer: Pricer, whitening: Whitening) -> None:
+    def __init__(self, pricer: Pricer, moments: Moments, whitening: Whitening) -> None:
         super().__init__(pricer)
-        self.whitening, self.moments = whitening, self.term.moments
+        self.whitening, self.moments = whitening, moments
         self.count = int(
             np.clip(SECONDS_A_ROUND / _CLIMBS / pricer.seconds_each, 20, 20 + 6 * whitening.width)
         )
