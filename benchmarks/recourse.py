@@ -17,6 +17,21 @@ import pyomo_odr as odr
 from benchmarks.suite import Row, Timed, in_new_process, main, solved, timed
 
 OPEN = "optimal", "locallyOptimal"
+# At seed 0, from models in CVXPY: the SDP with every piece listed, or else generated pieces and a relaxation.
+KNOWN = {
+    "items(5)": (1435.168, 1435.168),
+    "network(4)": (1143.749, 1143.749),
+    "network(5)": (1296.243, 1296.243),
+    "appointments(5)": (57.5199, 57.5199),
+    "items(4), boxed": (1071.723, 1071.723),
+    "network(4), boxed": (1200.747, 1200.747),
+    "appointments(5), boxed": (70.1399, 70.1399),
+    "farmer": (-106101.07, -106101.07),
+    "appointments(20)": (470.62, 475.22),
+    "network(10)": (2790.8, 2908.4),
+    "network(15)": (3701.0, 3841.6),
+    "network(30)": (7489.1, 8781.6),
+}
 
 
 @dataclass(frozen=True)
@@ -140,7 +155,8 @@ def farmer():
     m.feed = pyo.Constraint(
         crops,
         rule=lambda m, i: (
-            m.outlook.xi[i] * m.acres[i] + m.bought[i] - m.sold[i] - (i == 2) * m.surplus >= (200, 240, 0)[i]
+            m.outlook.xi[i] * m.acres[i] + m.bought[i] - m.sold[i] - int(i == 2) * m.surplus
+            >= (200, 240, 0)[i]
         ),
     )
     trade = dot([238, 210, 0], m.bought) - dot([170, 150, 36], m.sold) - 10 * m.surplus
@@ -203,12 +219,31 @@ def compared(ours, rival, against, seconds, gap, also=""):
     return Row(ours, rival, against, None, note, "; ".join(filter(None, missed)), False, endings)
 
 
+def against_known(ours, name):
+    """Our bounds must overlap the known ones, and be nearly as good."""
+    low, high = KNOWN[name]
+    true = ours.lower <= high + 2e-6 * abs(high) and ours.upper >= low - 2e-6 * abs(low)
+    good = ours.lower >= low - 0.01 * abs(low) and ours.upper <= high + 0.002 * abs(high)
+    return "" if true and good else f"short of [{low}, {high}]"
+
+
+def name_of(family, size, boxed=False):
+    return f"{family.__name__}({size}){', boxed' * boxed}"
+
+
 def two_stage(family, size, seconds, gap, boxed, seed):
     case = replace(family(size, seed), boxed=boxed)
     declare = partial(case.model, family is items)
+    ours = solved(declare)
+    also = "" if seed else against_known(ours, name_of(family, size, boxed))
     if boxed or size > 20:
-        return compared(solved(declare), plain_rule(declare), "our rule", seconds, gap)
-    return compared(solved(declare), timed(case.by_rsome), "RSOME", seconds, gap)
+        return compared(ours, plain_rule(declare), "our rule", seconds, gap, also)
+    return compared(ours, timed(case.by_rsome), "RSOME", seconds, gap, also)
+
+
+def farm(seed):
+    ours = solved(farmer)
+    return compared(ours, plain_rule(farmer), "our rule", 3, 1e-4, against_known(ours, "farmer"))
 
 
 def solved_items(size, seed) -> Timed:
@@ -243,13 +278,12 @@ LARGE = (
     (network, 30, 60, 0.05),
 )
 CASES = {
-    f"{family.__name__}({size}){', boxed' * boxed}": partial(two_stage, family, size, 3, 1e-4, boxed)
+    name_of(family, size, boxed): partial(two_stage, family, size, 3, 1e-4, boxed)
     for family, size, boxed in SMALL
 }
-CASES["farmer"] = lambda seed: compared(solved(farmer), plain_rule(farmer), "our rule", 3, 1e-4)
+CASES["farmer"] = farm
 CASES |= {
-    f"{family.__name__}({size})": partial(two_stage, family, size, *limits, False)
-    for family, size, *limits in LARGE
+    name_of(family, size): partial(two_stage, family, size, *limits, False) for family, size, *limits in LARGE
 }
 CASES |= {"items(1000)": many_items, "inventory(24)": inventory}
 

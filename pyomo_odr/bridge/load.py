@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import logging
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -27,6 +28,8 @@ from pyomo_odr.core.problem import Term
 from pyomo_odr.core.runtime.run import Options
 from pyomo_odr.core.subspaces import leading_basis
 from pyomo_odr.errors import ODRError
+
+logger = logging.getLogger("pyomo.odr")
 
 
 class Solution:
@@ -56,7 +59,16 @@ class Solution:
         for position, term in enumerate(extraction.terms):
             if term._recourse:
                 loss, mean = extraction.losses[term], extraction.problem.terms[position].ambiguity.mean
-                values += response(loss, self._first_stage(term), mean, self._rule(position))[1]
+                cost, found = response(loss, self._first_stage(term), mean, self._rule(position))
+                values += found
+                if not math.isfinite(cost):
+                    logger.warning(
+                        "%s: the second stage is %s at the mean of xi, so its recourse variables were not "
+                        "loaded, and keep their former values. Call respond() with another outcome, and "
+                        "check its constraints for numbers of very different sizes.",
+                        term._title,
+                        "infeasible" if cost > 0 else "unbounded",
+                    )
         return values
 
     def _first_stage(self, term: TermData) -> Array:

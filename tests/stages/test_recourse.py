@@ -9,7 +9,7 @@ import pytest
 from pyomo.common.collections import ComponentMap
 
 import pyomo_odr as odr
-from pyomo_odr.bridge import responses
+from pyomo_odr.bridge import load, responses
 from pyomo_odr.transforms.maxima import lift_maxima
 from tests.support.portfolio import assert_encloses, solved
 from tests.support.stages import assert_refused, buy_later, scarf, shop
@@ -28,6 +28,15 @@ def test_after_a_solve_the_recourse_answers_the_mean():
     m.x.setub(70)
     assert_encloses(solved(m), 70 + 5 * scarf(70))
     assert m.y.value == pytest.approx(30, abs=0.01) and not m.y.stale
+
+
+def test_a_point_with_no_response_to_the_mean_is_reported(monkeypatch, caplog):
+    m = buy_later(bounds=(40, 160))
+    m.y.setub(50)
+    monkeypatch.setattr(load.Solution, "_first_stage", lambda self, term: 0 * self.point)  # order nothing
+    solved(m)
+    assert m.y.value is None
+    assert "'cost': the second stage is infeasible at the mean" in caplog.text
 
 
 def test_a_solution_that_is_loaded_later_holds_the_recourse():

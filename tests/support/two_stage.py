@@ -4,6 +4,7 @@
 `--sets` after them checks it on the other sets and supports.
 """
 
+import contextlib
 import itertools
 import sys
 import warnings
@@ -16,7 +17,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_odr as odr
+from pyomo_odr.core.outcome import Ending
 from pyomo_odr.core.reductions import expansion
+from pyomo_odr.core.runtime.run import Run, Stop
 
 DUAL = {1: "inf", 2: 2, np.inf: 1}
 
@@ -304,20 +307,36 @@ def without_enumeration():
     return mock.patch.object(expansion, "most_pieces", lambda term: 0)
 
 
-def faults(case, exact, other_units, enumerate_pieces):
+def stopped(after, by_user):
+    """A context in which the time is up, or Ctrl-C comes, after so many looks at the clock."""
+    looks = itertools.count()
+
+    def check_time(run):
+        look = next(looks)
+        if by_user and look == after:
+            raise KeyboardInterrupt
+        if not by_user and look >= after:
+            raise Stop(Ending.TIME_LIMIT)
+
+    return mock.patch.object(Run, "check_time", check_time)
+
+
+def faults(case, exact, other_units, enumerate_pieces, stop=None):
     """What is wrong with one solve. Without enumeration the gap may stay open, but the bounds must hold."""
     declared = declare(case, other_units)
-    with mock.patch.dict({}) if enumerate_pieces else without_enumeration():
+    nothing = contextlib.nullcontext()
+    with nothing if enumerate_pieces else without_enumeration(), stop or nothing:
         results = pyo.SolverFactory("odr_admm").solve(declared.model)
     ending = str(results.solver.termination_condition)
     lower, upper = (
         bound / declared.money for bound in (results.problem.lower_bound, results.problem.upper_bound)
     )
     found = f"{ending} [{lower:.8g}, {upper:.8g}], for {exact:.8g}"
+    early = ["maxTimeLimit", "userInterrupt"] * bool(stop) + ["other"] * (not enumerate_pieces)
     if exact == np.inf:
-        return [] if ending == "infeasible" or (ending == "other" and not enumerate_pieces) else [found]
+        return [] if ending in ["infeasible", *early] and upper == np.inf else [found]
     tolerance = 3e-6 * max(1, abs(exact))
-    allowed = ["optimal"] if enumerate_pieces else ["optimal", "locallyOptimal", "other"]
+    allowed = ["optimal", *early] + ["locallyOptimal"] * (not enumerate_pieces)
     if ending not in allowed or not lower - tolerance <= exact <= upper + tolerance:
         return [found]
     if upper < np.inf and (attained := brute_force(case, declared.decision())) > upper + 10 * tolerance:

@@ -13,6 +13,7 @@ from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.losses.recourse import Recourse
 from pyomo_odr.core.methods.loop import Method, Step
 from pyomo_odr.core.methods.recourse.lower import Lower
+from pyomo_odr.core.methods.recourse.rounding import rounded, with_integers_fixed
 from pyomo_odr.core.methods.recourse.upper import QUICK, Upper, Way, rungs, seconds_of
 from pyomo_odr.core.outcome import Ending
 from pyomo_odr.core.problem import Problem
@@ -21,6 +22,7 @@ from pyomo_odr.errors import TooLargeError
 
 _NARROW = 0.005  # a relative gap that a slow form is not started for
 _MOST_PRODUCT_ROUNDS, _MOST_ASSIGNMENTS = 10, 4
+_FEW_INTEGERS = 6  # so that a search over them is quick, however little it may gain
 _OPEN = (
     "The second stage has too many pieces to solve exactly. The decision is safe, and the optimum lies "
     "between the bounds."
@@ -64,6 +66,7 @@ class _Search:
         self.upper = Upper(ledger, pricers)
         self.multistage = any(pricer.stage.sees is not None for pricer in pricers.values())
         self.dimension = max(len(pricer.stage.entries) for pricer in pricers.values())
+        self._valued: set[bytes] = set()  # choices of the integers
 
     def continuous(self) -> Iterator[None]:
         problem, lower = self.problem, self.lower
@@ -78,35 +81,61 @@ class _Search:
             yield from (None for _ in lower.passes(problem, 2))
 
     def integer(self) -> Iterator[None]:
-        """The relaxation's integers are fixed in turn; all else is as for a continuous problem."""
-        problem, lower, tried = self.problem, self.lower, set()
+        """Integers are fixed in turn; all else is as for a continuous problem."""
+        problem, lower, ledger = self.problem, self.lower, self.ledger
         relaxed = replace(problem, integer=np.zeros(problem.size, bool))
         lower.point = lower.feasible_point(problem)
         if lower.point is None:
             return
         yield from self._first_point(self._fixed(lower.point), insist=False)
-        if self.ledger.point is None or self.multistage:
+        if ledger.point is None or self.multistage:
             yield from self._integers_of_rule()
         yield from self._rounds(relaxed)
+        if (point := self._rounded(lower.point)) is not None:
+            yield from self._value_integers(point)
+        # The safe form has a best point of its own, and shows what the integers cost.
+        value, point = self.upper.relaxed_point(relaxed)
+        if (point := self._rounded(point)) is not None and self._is_new(point):
+            self.upper.solve(self._fixed(point), self.upper.best)
+            yield
+        few = problem.integer.sum() <= _FEW_INTEGERS
+        if few or (self._is_worth(math.inf) and not ledger.upper - value < lower.little(0.1)):
+            yield from self._assignments()
+        if ledger.point is not None:
+            yield from self._value_integers(ledger.point)
+
+    def _assignments(self) -> Iterator[None]:
+        """Let the cuts choose the integers, and then improve the cuts and the safe form at that choice."""
+        lower, tried = self.lower, set()
         for _ in range(_MOST_ASSIGNMENTS):
-            for point in lower.passes(problem, 6, keep_models=True):
+            for point in lower.passes(self.problem, 6, keep_models=True):
                 lower.learn_rays(point)
                 yield
-            fixed = self._fixed(lower.point)
+            assert lower.point is not None
+            point, fixed = lower.point, self._fixed(lower.point)
             if fixed.lower.tobytes() in tried:
-                break
+                return
             tried.add(fixed.lower.tobytes())
             yield from self._rounds(fixed)
             if lower.value < self.ledger.upper:
-                yield from self._first_point(fixed, insist=False)
-                yield from self._better_forms(fixed)
-        if self.ledger.point is not None and self._fixed(self.ledger.point).lower.tobytes() not in tried:
-            yield from self._better_forms(self._fixed(self.ledger.point))
+                yield from self._value_integers(point)
+
+    def _value_integers(self, point: Array) -> Iterator[None]:
+        """Every safe form in turn, once for each choice of the integers."""
+        if self._is_new(point):
+            fixed = self._fixed(point)
+            self._valued.add(fixed.lower.tobytes())
+            yield from self._first_point(fixed, insist=False)
+            yield from self._better_forms(fixed)
+
+    def _is_new(self, point: Array) -> bool:
+        return self._fixed(point).lower.tobytes() not in self._valued
+
+    def _rounded(self, point: Array | None) -> Array | None:
+        return None if point is None else rounded(self.problem, point, self.lower.cuts.values(), self.run)
 
     def _fixed(self, point: Array) -> Problem:
-        problem, whole = self.problem, np.round(point)
-        lower, upper = (np.where(problem.integer, whole, bounds) for bounds in (problem.lower, problem.upper))
-        return replace(problem, lower=lower, upper=upper, integer=np.zeros(problem.size, bool))
+        return with_integers_fixed(self.problem, point)
 
     def _integers_of_rule(self) -> Iterator[None]:
         for ways in rungs({index: ladder.rules for index, ladder in self.upper.ladders.items()}):

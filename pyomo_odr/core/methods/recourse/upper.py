@@ -148,11 +148,7 @@ class Upper:
             tolerance = min(tolerance, 1e-8)
         for attempt in range(3):
             builder = Builder()
-            columns = add_feasible_set(builder, within).columns
-            forms = [
-                ways[index].write(builder, columns) if index in ways else term.write(builder, columns)
-                for index, term in enumerate(self.problem.terms)
-            ]
+            columns, forms = self._write(builder, within, ways)
             program = builder.build()
             run.require_memory(
                 program.size,
@@ -183,6 +179,26 @@ class Upper:
                 within = backed_off(within, self.problem.inequalities(candidate.point))
             tolerance = max(min(tolerance / 100, 1e-7), 1e-11)
         return False
+
+    def relaxed_point(self, relaxed: Problem) -> tuple[float, Array | None]:
+        """The value and solution of the best forms without integers. They prove nothing."""
+        if not self.best:
+            return -math.inf, None
+        builder = Builder()
+        columns = self._write(builder, relaxed, self.best)[0]
+        solution = self.run.solve(builder.build(), 1e-6, retry=False)
+        if solution.x is None or solution.dual is None:
+            return -math.inf, None
+        return relaxed.objective(solution.x[columns]), solution.x[columns]
+
+    def _write(
+        self, builder: Builder, within: Problem, ways: dict[int, Way]
+    ) -> tuple[Indices, list[Written]]:
+        columns = add_feasible_set(builder, within).columns
+        return columns, [
+            ways[index].write(builder, columns) if index in ways else term.write(builder, columns)
+            for index, term in enumerate(self.problem.terms)
+        ]
 
     def search(self, within: Problem, ways: dict[int, Way]) -> Outcome:
         """The same by the loop, which can choose integers, and prove that the problem is unbounded."""
