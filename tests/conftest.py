@@ -1,4 +1,5 @@
 import math
+import signal
 
 import pytest
 
@@ -29,6 +30,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # A shell starts background jobs with SIGINT ignored, and the tests of Ctrl-C would then wait for ever.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     config.addinivalue_line("markers", "real_solver(*names): needs solvers that pyomo-odr does not install")
 
 

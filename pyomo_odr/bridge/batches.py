@@ -4,26 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from pyomo.core.base.block import BlockData
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.bridge.monomials import Monomials, affine
-from pyomo_odr.bridge.pieces import bi_affine, has_second_stage, plain_pieces
+from pyomo_odr.bridge.pieces import bi_affine, has_second_stage, opened_pieces
+from pyomo_odr.bridge.stages import Stages
 from pyomo_odr.bridge.symbols import COMBINATIONS, Symbols
 from pyomo_odr.bridge.terms import TermReader
 from pyomo_odr.bridge.walker import Polynomial, Walker
+from pyomo_odr.components.chance import ChanceConstraintData
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.affine import Indices, Mask
-from pyomo_odr.core.batch import Batch, batch_of, has_closed_form
+from pyomo_odr.core.batch import Batch, Listed, batch_of
 from pyomo_odr.core.certify.reach import WELL_CONDITIONED
+from pyomo_odr.core.kinks import common_slopes
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.term import AmbiguitySet
 from pyomo_odr.errors import InputError
 
 FEWEST = 8  # terms that are worth a batch
+_MOST_PIECES = 32
 _MOST_DIRECTIONS = 150  # of one term; beyond that, a dense cone is slower than the interior-point method
 _LEAST_SLACK = 1e-3  # in standard deviations, between the mean and the support's edge
 _MOST_OTHER_WORK = 1e8
@@ -36,7 +42,10 @@ def read_batch(reader: TermReader, terms: Sequence[TermData]) -> tuple[Batch | N
     terms = [term for term in terms if not has_second_stage(term) and term.component("reformulation") is None]
     if len(terms) < FEWEST:
         return None, {}
-    for pieces_of in _listed_pieces, plain_pieces:  # the second also opens maxima, and is slower
+    for pieces_of in (
+        _listed_pieces,
+        partial(opened_pieces, most=_MOST_PIECES),
+    ):  # the second also opens maxima, and is slower
         try:
             return _read(reader, [(term, pieces_of(term) or []) for term in terms])
         except InputError:
@@ -47,7 +56,8 @@ def read_batch(reader: TermReader, terms: Sequence[TermData]) -> tuple[Batch | N
 def suits_batch(problem: Problem) -> bool:
     """Whether the rest of the problem can share one cone program with its batch."""
     complete = all(term.loss.complete and term.form is None for term in problem.terms)
-    if not complete:
+    assert problem.batch is not None
+    if not complete or (problem.integer.any() and not problem.batch.is_exact):
         return False
     return sum(term.ambiguity.work(term) for term in problem.terms) <= _MOST_OTHER_WORK
 
@@ -90,14 +100,13 @@ class _CombiningWalker(Walker):
 
 def _read(reader: TermReader, listed: list[tuple[TermData, list[Any]]]) -> tuple[Batch | None, Members]:
     symbols, walker = reader.symbols, _CombiningWalker(reader.symbols)
-    listed = [(term, own) for term, own in listed if len(own) in (1, 2)]
-    terms, two = [term for term, _ in listed], np.array([len(own) == 2 for _, own in listed])
-    tails = np.array([term._tail() or 1.0 for term in terms])
-    pieces = [piece for _, own in listed for piece in (0.0, *own)[-2:]]
-    if len(terms) < FEWEST:
+    listed = [(term, own) for term, own in listed if 0 < len(own) <= _MOST_PIECES]
+    if len(listed) < FEWEST:
         return None, {}
-    found = bi_affine(walker.expand(pieces, str))
-    found = replace(found, value=found.value * np.array([term._sign for term in terms])[found.row // 2])
+    terms, counts = [term for term, _ in listed], np.array([len(own) for _, own in listed])
+    tails, owner = np.array([term._tail() or 1.0 for term in terms]), np.repeat(np.arange(len(terms)), counts)
+    found = bi_affine(walker.expand([piece for _, own in listed for piece in own], str))
+    found = replace(found, value=found.value * np.array([term._sign for term in terms])[owner[found.row]])
     if not symbols.sets:
         return None, {}
     directions = walker.directions()
@@ -106,7 +115,11 @@ def _read(reader: TermReader, listed: list[tuple[TermData, list[Any]]]) -> tuple
         random.low > COMBINATIONS, -1 - random.low, symbols.entries + COMBINATIONS - random.low
     )
     sets = [reader.ambiguity_of(declared) for declared in symbols.sets]
-    kept, set_of = _regular(random, direction, directions, sets, tails, two)
+    kept, set_of = _regular(owner, random, direction, directions, sets)
+    doubtful = np.array([each.moments is not None and each.moments.gamma1 > 0 for each in sets])[set_of]
+    bounded = np.array([each.moments is not None and len(each.moments.support) > 0 for each in sets])[set_of]
+    has_form, weights, multiples = _forms(owner, random, direction, tails, doubtful, bounded)
+    kept &= has_form
     if kept.sum() < FEWEST:
         return None, {}
 
@@ -115,36 +128,40 @@ def _read(reader: TermReader, listed: list[tuple[TermData, list[Any]]]) -> tuple
     reader.set_of.update(zip(chosen, (symbols.sets[at] for at in used[set_of]), strict=True))
     starts = np.cumsum([0, *(each.size for each in sets)])
     entries = np.concatenate([np.arange(starts[at], starts[at + 1]) for at in used])
-    piece = np.cumsum(np.repeat(kept, 2)) - 1
-    own = kept[random.row // 2]
-    random, direction, steady = random[own], direction[own], steady[kept[steady.row // 2]]
-    keys, row = np.unique(piece[random.row] * directions.shape[0] + direction, return_inverse=True)
+    pieces = kept[owner]
+    piece, own, height = np.cumsum(pieces) - 1, pieces[random.row], directions.shape[0]
+    random, direction, steady = random[own], direction[own], steady[pieces[steady.row]]
+    keys, row = np.unique(piece[random.row] * height + direction, return_inverse=True)
     moments = [each for at in used if (each := sets[at].moments) is not None]
     batch = batch_of(
         moments,
         set_of,
-        np.array([symbols.terms[term] for term in chosen]),
+        np.array([symbols.term_column(term) for term in chosen]),
+        np.array([not isinstance(term, ChanceConstraintData) for term in chosen]),
         tails[kept],
-        two[kept],
-        affine(piece[steady.row], steady.high, steady.value, (2 * len(chosen), symbols.width)),
-        keys // directions.shape[0],
-        affine(row, random.high, random.value, (len(keys), symbols.width)),
-        directions[:, entries][keys % directions.shape[0]],
+        Listed(
+            (np.cumsum(kept) - 1)[owner[pieces]],
+            affine(piece[steady.row], steady.high, steady.value, (int(pieces.sum()), symbols.width)),
+            weights[pieces],
+            multiples[pieces],
+            keys // height,
+            affine(row, random.high, random.value, (len(keys), symbols.width)),
+            directions[:, entries][keys % height],
+        ),
     )
     places = list(zip(moments, np.cumsum([0, *(each.size for each in moments)]).tolist(), strict=False))
     return batch, {term: places[at] for term, at in zip(chosen, set_of.tolist(), strict=True)}
 
 
 def _regular(
+    term_of: Indices,
     random: Monomials,
     direction: Indices,
     directions: sp.csr_array,
     sets: list[AmbiguitySet],
-    tails: Array,
-    two: Mask,
 ) -> tuple[Mask, Indices]:
-    """Which terms use one set alone, have a closed form on it, and are small; and the set of each."""
-    owner, count = random.row // 2, len(tails)
+    """Which terms use one suitable set alone, and are small; and the set of each."""
+    owner, count = term_of[random.row], term_of[-1] + 1
     set_of_entry = np.repeat(np.arange(len(sets)), [each.size for each in sets])[directions.indices]
     ends = [
         extreme.reduceat(set_of_entry, directions.indptr[:-1])[direction]
@@ -153,24 +170,54 @@ def _regular(
     first, last = np.full(count, len(sets) - 1), np.zeros(count, np.intp)
     np.minimum.at(first, owner, ends[0])
     np.maximum.at(last, owner, ends[1])
-    suitable = np.array([[_suits(each, pieces) for pieces in (1, 2)] for each in sets])
-    kept = (last <= first) & suitable[last, two.astype(int)]
-    ranges = two & (tails < 1)
-    if ranges.any():  # their slopes must be opposite, and their set have no support
-        plain = np.array([each.moments is not None and not len(each.moments.support) for each in sets])
-        kept &= ~ranges | plain[last]
-        kept[replace(random, row=owner)[ranges[owner]].merged().row] = False
+    kept = (last <= first) & np.array(list(map(_suits, sets)))[last]
     if np.bincount(owner).max(initial=0) > _MOST_DIRECTIONS:
         moving = np.unique((owner * directions.shape[0] + direction)[random.high > 0]) // directions.shape[0]
         kept &= np.bincount(moving, minlength=count) <= _MOST_DIRECTIONS
     return kept, last
 
 
-def _suits(ambiguity: AmbiguitySet, pieces: int) -> bool:
+def _suits(ambiguity: AmbiguitySet) -> bool:
     moments = ambiguity.moments
     if moments is None or moments.certain or ambiguity.conditioning < WELL_CONDITIONED:
         return False
-    return has_closed_form(moments, pieces, False) and moments.support.slack.min(initial=1) >= _LEAST_SLACK
+    return moments.support.slack.min(initial=1) >= _LEAST_SLACK
+
+
+def _forms(
+    term_of: Indices, random: Monomials, direction: Indices, tails: Array, doubtful: Mask, bounded: Mask
+) -> tuple[Mask, Array, Array]:
+    """Which terms have a closed form or one slope; then the weights and multiples of `Listed`.
+
+    `doubtful` marks the terms with γ₁ > 0, and `bounded` those with a support.
+    """
+    counts = np.bincount(term_of)
+    relative = (tails == 1) & ~doubtful  # a slope that all pieces share then adds nothing
+    closed = (counts == 1) | ((counts == 2) & relative)
+    signs = np.where(np.diff(term_of, append=-1) == 0, -1.0, 1.0)
+    if closed.all():
+        return closed, signs, signs * np.nan
+    own = ~closed[term_of[random.row]]
+    keys, place = np.unique(
+        random.high[own] * (direction.max(initial=0) + 1) + direction[own], return_inverse=True
+    )
+    slopes = sp.csr_array((random.value[own], (random.row[own], place)), (len(term_of), len(keys) + 1))
+    alike, weights, multiples = common_slopes(slopes, term_of, relative)
+    opposite = np.abs(np.bincount(term_of, multiples)) < 1e-14
+    closed |= alike & opposite & (counts == 2) & ~doubtful & ~bounded
+    plain = closed[term_of]
+    return closed | alike, np.where(plain, signs, weights), np.where(plain, np.nan, multiples)
+
+
+def batch_values(model: BlockData, terms: Sequence[TermData]) -> dict[TermData, float]:
+    """The worst cases, at the variables' values, of those terms that one batch gives exactly."""
+    symbols = Symbols(model)
+    batch, members = read_batch(TermReader(Walker(symbols), Stages([])), terms)
+    point = [0.0 if variable is None else variable.value for variable in symbols.variables]
+    if batch is None or len(batch.entries.support) or None in point:
+        return {}
+    values = batch.upper_values(np.array(point, float)).tolist()
+    return {term: term._sign * value for term, value in zip(members, values, strict=True)}
 
 
 @dataclass(frozen=True, eq=False)

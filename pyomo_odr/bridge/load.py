@@ -17,7 +17,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.bridge.batches import LazyDirection
+from pyomo_odr.bridge.batches import LazyDirection, batch_values
 from pyomo_odr.bridge.evaluate import evaluate
 from pyomo_odr.bridge.extract import Extraction
 from pyomo_odr.bridge.owners import term_rows
@@ -157,9 +157,12 @@ class Solution:
         if self.outcome.ending in (Ending.TIME_LIMIT, Ending.INTERRUPTED):
             return  # each takes a solve of its own
         with contextlib.suppress(KeyboardInterrupt):
+            known = batch_values(self.extraction.model, self.extraction.idle_terms)
             for term in self.extraction.idle_terms:
                 with contextlib.suppress(ODRError):
-                    term._value = term._guaranteed(evaluate(term, self._options))
+                    term._value = (
+                        known[term] if term in known else term._guaranteed(evaluate(term, self._options))
+                    )
 
 
 def _start_from(found: TermOutcome) -> dict[str, Any]:

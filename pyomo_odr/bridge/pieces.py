@@ -103,5 +103,26 @@ def outer_pieces(term: TermData, late: Callable[[Any], bool]) -> list[Any]:
     return pieces
 
 
+def opened_pieces(term: TermData, most: int) -> list[Any] | None:
+    """The pieces with every maximum written out. None if they are too many, or if one is not convex."""
+    stack, pieces = [listed.arg(0) for listed in term._listed.values()][::-1], []
+    while stack:
+        expression = stack.pop()
+        if not holds(expression, is_extreme):
+            pieces.append(expression)
+            continue
+        parts = list(summands(expression))
+        maxima = [place for place, (_, part) in enumerate(parts) if is_extreme(part)]
+        if not maxima or len(stack) + len(pieces) + 2 ** len(maxima) > most:
+            return None
+        weight, node = parts.pop(maxima[0])
+        (sign, inner), number = as_maximum(node), value(weight, exception=False)
+        if number is None or not number * sign * term._sign >= 0:
+            return None
+        common = weighted_sum(parts)
+        stack += [common + sign * weight * piece for piece in reversed(inner)] if number else [common]
+    return pieces
+
+
 def _is_late(part: Any, late: Callable[[Any], bool]) -> bool:
     return is_extreme(part) and holds(part, late)

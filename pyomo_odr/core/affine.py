@@ -57,6 +57,13 @@ class Affine:
     def __getitem__(self, rows: Indices | slice) -> Affine:
         return Affine(self.matrix[rows], self.constant[rows])
 
+    def __add__(self, other: Affine) -> Affine:
+        return Affine(self.matrix + other.matrix, self.constant + other.constant)
+
+    def combined(self, weights: sp.csr_array) -> Affine:
+        """weights·rows, for a matrix of weights."""
+        return Affine(weights @ self.matrix, weights @ self.constant)
+
     def widened(self, width: int) -> Affine:
         """The same rows over more columns."""
         if self.matrix.shape[1] == width:

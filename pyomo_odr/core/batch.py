@@ -12,6 +12,8 @@ The CVaR of two losses with opposite slopes, which is a chance constraint on a r
 γ₁ = 0 and there is no support. With root = √ε, it is the least over π of
 
     level + |π| + ‖(gap − π, κ·Lᵀw)‖/root
+
+A batch also holds the terms of `kinks`, which have one slope but no closed form.
 """
 
 from __future__ import annotations
@@ -23,12 +25,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Indices, Mask, rescaled
+from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of, rescaled
 from pyomo_odr.core.covariance_linalg import row_deviations
+from pyomo_odr.core.kinks import Kinks
 from pyomo_odr.core.sets.moments.data import Moments, Support
+
+_FAR = 1e3  # standard deviations, beyond which a limit is left out
 
 
 def has_closed_form(moments: Moments, pieces: int, has_tail: bool) -> bool:
@@ -49,6 +53,7 @@ def safety_factors(gamma1: Any, gamma2: Any, tail: Any, paired: Any = False) -> 
 class Entries:
     """The random entries of one moment set, or of several side by side."""
 
+    sets: Sequence[Moments]
     factor: Any
     deviation: Array
     support: Support
@@ -57,13 +62,26 @@ class Entries:
     def of(cls, sets: Sequence[Moments]) -> Entries:
         deviation = np.sqrt(np.concatenate([each.covariance.variances for each in sets]))
         if len(sets) == 1:
-            return cls(sets[0].covariance.factor, deviation, sets[0].support)
+            return cls(sets, sets[0].covariance.factor, deviation, sets[0].support)
         factor = sp.csr_array(sp.block_diag([each.covariance.factor for each in sets]))
         rows = sp.csr_array(sp.block_diag([each.support.matrix for each in sets]))
-        return cls(factor, deviation, Support(rows, np.concatenate([each.support.slack for each in sets])))
+        slack = np.concatenate([each.support.slack for each in sets])
+        return cls(sets, factor, deviation, Support(rows, slack))
 
     def deviations(self, rows: sp.csr_array) -> Array:
         return row_deviations(self.factor, self.deviation, rows)
+
+    def limits(self, directions: sp.csr_array) -> Array:
+        """How many of its standard deviations the bounds on entries let each direction fall and rise."""
+        rows, room = self.support.matrix, np.full((len(self.deviation), 2), np.inf)
+        bounds = np.flatnonzero(np.diff(rows.indptr) == 1)
+        entry, value = rows.indices[rows.indptr[bounds]], rows.data[rows.indptr[bounds]]
+        np.minimum.at(room, (entry, (value > 0) * 1), self.support.slack[bounds] / np.abs(value))
+        owner, entry, value = entries_of(directions)
+        moves = np.abs(value)[:, None] * np.where(value[:, None] > 0, room[entry], room[entry, ::-1])
+        sums = np.column_stack([np.bincount(owner, side, directions.shape[0]) for side in moves.T])
+        deviations = self.deviations(directions)[:, None]
+        return np.divide(sums, deviations, out=np.full(sums.shape, np.inf), where=sums < _FAR * deviations)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +98,19 @@ class Batch:
     """N terms. The slope w of each is the sum, over the rows that it owns, of slopes(v) times directions."""
 
     entries: Entries
+    set_of: Indices
     columns: Indices
+    valued: Mask  # as in `Term`
     tails: Array  # 1 for an expectation
-    paired: Mask  # whether the loss has two pieces
+    paired: Mask  # whether it is the closed form of two pieces
     kappa: Array
-    level: Affine
+    drift: Array
+    level: Affine  # the mean of the pieces, at the mean
     gap: Affine
     owner: Indices  # in order
     slopes: Affine
     directions: sp.csr_array  # one row each, over the entries
+    kinks: Kinks | None = None
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -100,28 +122,56 @@ class Batch:
         rows = np.flatnonzero(np.isin(self.owner, members, kind="table"))
         return Batch(
             self.entries,
+            self.set_of[members],
             self.columns[members],
+            self.valued[members],
             self.tails[members],
             self.paired[members],
             self.kappa[members],
+            self.drift[members],
             self.level[members],
             self.gap[members],
             np.searchsorted(members, self.owner[rows]),
             self.slopes[rows],
             self.directions[rows],
+            self.kinks and self.kinks.among(members),
         )
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether its cones can be, given multipliers for the support. They are always safe."""
+        return not len(self.entries.support) or not (self.kinks or self.drift.any())
+
+    @property
+    def differences(self) -> Affine:
+        """How far the pieces lie from their levels, in no order."""
+        return Affine.stack(self.gap, self.kinks.offsets) if self.kinks else self.gap
+
+    def pieces(self, index: int) -> tuple[Affine, Array]:
+        """One term's pieces at the mean, and their multiples of w."""
+        if self.kinks and index in self.kinks.members:
+            own = np.flatnonzero(self.kinks.members[self.kinks.owner] == index)
+            offsets, multiples = self.kinks.offsets[own], self.kinks.multiples[own]
+        else:
+            multiples = np.array([-0.5, 0.5] if self.paired[index] else [1.0])
+            offsets = self.gap[np.full(len(multiples), index)].scaled(2 * multiples)
+        return self.level[np.full(len(multiples), index)] + offsets, multiples
+
     def mapped(self, change: Callable[[Affine], Affine]) -> Batch:
-        return replace(self, level=change(self.level), gap=change(self.gap), slopes=change(self.slopes))
+        level, gap, slopes = map(change, (self.level, self.gap, self.slopes))
+        return replace(
+            self, level=level, gap=gap, slopes=slopes, kinks=self.kinks and self.kinks.mapped(change)
+        )
 
     def rescaled(self, factors: Array, shifts: Array | float) -> Batch:
         """factor·loss + shift, for each term."""
-        level = self.level.scaled(factors)
+        level, kinks = self.level.scaled(factors), self.kinks
         return replace(
             self,
             level=Affine(level.matrix, level.constant + shifts),
             gap=self.gap.scaled(factors),
             slopes=self.slopes.scaled(factors[self.owner]),
+            kinks=kinks and replace(kinks, offsets=kinks.offsets.scaled(factors[kinks.members[kinks.owner]])),
         )
 
     def by_owner(self, weights: Array) -> sp.csr_array:
@@ -143,9 +193,10 @@ class Batch:
         spreads = self.kappa * self.entries.deviations(self.slopes_at(point))
         gaps, root = np.abs(self.gap(point)), np.sqrt(self.tails)
         norms = np.hypot(gaps / root, spreads)
-        values = self.level(point) + np.where(
-            gaps > self.tails * norms, gaps + np.sqrt(1 - self.tails) * spreads, norms
-        )
+        values = np.where(gaps > self.tails * norms, gaps + np.sqrt(1 - self.tails) * spreads, norms)
+        if self.kinks:
+            values[self.kinks.members] = self.kinks.upper_values(point, spreads[self.kinks.members])
+        values += self.level(point)
         if witness is not None and len(witness.term):
             members, term = np.unique(witness.term, return_inverse=True)
             wider = np.concatenate([point, np.maximum(witness.values, 0).ravel()])
@@ -154,7 +205,10 @@ class Batch:
         return values
 
     def with_support(self, term: Indices, row: Indices) -> Batch:
-        """The terms over two more variables for each of these pairs: its multipliers, which need γ₁ = 0."""
+        """The terms over two more variables for each of these pairs: its multipliers.
+
+        Those of the atom outside a tail need γ₁ = 0. Otherwise they only cost, and so stay 0.
+        """
         if not len(term):
             return self
         size, count, support = self.level.matrix.shape[1], len(term), self.entries.support
@@ -165,10 +219,13 @@ class Batch:
             places = np.repeat(rows, 2), size + np.arange(2 * count)
             return sp.csr_array((values.ravel(), places), (height, size + 2 * count))
 
-        odds = np.column_stack([1 / tail - 1, np.ones(count)])
+        still, ones = self.drift[term] == 0, np.ones(count)
+        odds = np.column_stack([np.where(still, 1 / tail - 1, 1.0), ones])
         level = on_multipliers(slack * np.where(two[:, None], 0.5, odds), term, len(self))
         gap = on_multipliers(slack * np.outer(two, [-0.5, 0.5]), term, len(self))
-        net = Affine(on_multipliers(np.tile([1.0, -1.0], count), np.arange(count), count), np.zeros(count))
+        net = Affine(
+            on_multipliers(np.column_stack([still, -ones]), np.arange(count), count), np.zeros(count)
+        )
         return replace(
             wide,
             level=Affine(wide.level.matrix + level, wide.level.constant),
@@ -189,7 +246,7 @@ class Batch:
             self.owner * (size + len(keys)) + keys, return_index=True, return_inverse=True
         )
         adding = sp.csc_array((weights, group, np.arange(len(group) + 1)), (len(first), len(group))).tocsr()
-        slopes = Affine(adding @ self.slopes.matrix, adding @ self.slopes.constant)
+        slopes = self.slopes.combined(adding)
         merged = replace(self, owner=self.owner[first], slopes=slopes)
         directions = rescaled(directions[first], 1 / weights[first])
 
@@ -208,38 +265,67 @@ class Batch:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Listed:
+    """Terms as they were written. A piece is its level, plus slopes(v) times directions·ξ over its rows."""
+
+    term: Indices  # of each piece, in order
+    levels: Affine
+    weights: Array  # of each piece's slope in its term's w
+    multiples: Array  # of w in each piece, or NaN in a closed form
+    piece: Indices  # of each row
+    slopes: Affine
+    directions: sp.csr_array
+
+
 def batch_of(
-    sets: Sequence[Moments],
-    set_of: Indices,
-    columns: Indices,
-    tails: Array,
-    two: Mask,
-    levels: Affine,
-    piece: Indices,
-    slopes: Affine,
-    directions: sp.csr_array,
+    sets: Sequence[Moments], set_of: Indices, columns: Indices, valued: Mask, tails: Array, listed: Listed
 ) -> Batch:
-    """Term i has the pieces 2i and 2i + 1 of `levels`, or the second alone unless `two[i]`."""
-    mean = np.concatenate([each.mean for each in sets])
-    layout = directions @ mean, piece, np.arange(len(piece) + 1)
-    at_mean = sp.csc_array(layout, (len(levels), len(piece))).tocsr()
-    nominal = Affine(levels.matrix + at_mean @ slopes.matrix, levels.constant + at_mean @ slopes.constant)
+    term, piece, slopes, levels = listed.term, listed.piece, listed.slopes, listed.levels
+    layout = (
+        listed.directions @ np.concatenate([each.mean for each in sets]),
+        piece,
+        np.arange(len(piece) + 1),
+    )
+    nominal = levels + slopes.combined(sp.csc_array(layout, (len(levels), len(piece))).tocsr())
+    starts = np.searchsorted(term, np.arange(len(columns) + 1))
+    counts, kinked = np.diff(starts), ~np.isnan(listed.multiples[starts[:-1]])
+    paired = (counts == 2) & ~kinked
 
-    def combined(first: ArrayLike, second: ArrayLike) -> Affine:
-        weights = np.column_stack([first, second]).ravel()
-        mixing = sp.csr_array((weights, np.arange(len(weights)), 2 * np.arange(len(two) + 1)))
-        return Affine(mixing @ nominal.matrix, mixing @ nominal.constant)
+    def combined(weights: Array) -> Affine:
+        return nominal.combined(sp.csr_array((weights, np.arange(len(term)), starts)))
 
-    gammas = np.array([(each.gamma1, each.gamma2) for each in sets])[set_of].T
-    return Batch(
+    gammas = np.array([(each.gamma1, each.gamma2) for each in sets])[set_of]
+    kappa, drift = safety_factors(gammas[:, 0], gammas[:, 1], tails, paired)
+    rows = np.flatnonzero(listed.weights[piece])
+    batch = Batch(
         Entries.of(sets),
+        set_of,
         columns,
+        valued,
         tails,
-        two,
-        safety_factors(gammas[0], gammas[1], tails, two)[0],
-        combined(0.5 * two, 1 - 0.5 * two),
-        combined(-0.5 * two, 0.5 * two),
-        piece // 2,
-        slopes.scaled(np.where(piece % 2, 1.0, -1.0)),
-        directions,
+        paired,
+        np.where(kinked, 1.0, kappa),
+        drift,
+        combined(1 / counts[term]),
+        combined(paired[term] * listed.weights / 2),
+        term[piece[rows]],
+        slopes[rows].scaled(listed.weights[piece[rows]]),
+        listed.directions[rows],
     ).compressed()
+    if not kinked.any():
+        return batch
+
+    members, pieces = np.flatnonzero(kinked), np.flatnonzero(kinked[term])
+    moves = np.bincount(batch.owner, np.diff(batch.slopes.matrix.indptr), len(batch)) > 0
+    limits = batch.entries.limits(batch.slopes_at(np.zeros(levels.matrix.shape[1]))[members])
+    kinks = Kinks(
+        members,
+        tails[members],
+        gammas[members],
+        np.where(moves[members, None], np.inf, limits),
+        np.searchsorted(members, term[pieces]),
+        nominal[pieces] + batch.level[term[pieces]].scaled(-1.0),
+        listed.multiples[pieces],
+    )
+    return replace(batch, kinks=kinks)

@@ -13,19 +13,33 @@ from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, entries_of, rescaled
 from pyomo_odr.core.batch import Batch, Multipliers
 from pyomo_odr.core.builder import Builder, Cone
+from pyomo_odr.core.forms.kink_cones import KinkForm
+from pyomo_odr.core.forms.roots import AT_ONCE, repeats, root_of
 
-_AT_ONCE = 4_000_000  # entries of a dense intermediate
+_MOST_BOOST = 1e4
 
 
 class ConeForm:
-    """Writes column ≥ level + σ and σ ≥ ‖(gap, κ·root·slopes)‖, with multipliers for the given pairs."""
+    """Writes column ≥ level + σ and σ ≥ ‖(gap, κ·root·slopes)‖, with multipliers for the given pairs.
 
-    def __init__(self, builder: Builder, batch: Batch, columns: Indices, term: Indices, row: Indices) -> None:
+    An expectation of two pieces needs no σ. Where one piece is far likelier, column − level and gap nearly
+    cancel. Its `boost` is the sinh of a hyperbolic rotation of those two, which leaves the cone as it is.
+    """
+
+    def __init__(
+        self,
+        builder: Builder,
+        batch: Batch,
+        columns: Indices,
+        term: Indices,
+        row: Indices,
+        boost: Array | float = 0.0,
+    ) -> None:
         self.builder, self._pairs = builder, (term, row)
         self.batch = batch = batch.with_support(term, row)
         self._multipliers = builder.nonnegative(len(term), 2)
-        inputs = np.concatenate([columns, self._multipliers.ravel()])
-        self.root, self.root_owner = _root(batch)
+        self._inputs = inputs = np.concatenate([columns, self._multipliers.ravel()])
+        self.root, self.root_owner = root_of(batch)
         root = rescaled(self.root, batch.kappa[self.root_owner])
         slopes, count = batch.slopes, len(batch)
         product = np.diff(slopes.matrix.indptr)[root.indices].sum()
@@ -36,14 +50,18 @@ class ConeForm:
             arguments = builder.variables(len(slopes))
             builder.put(builder.constrain(Cone.ZERO, slopes.scaled(units), inputs), arguments, -1.0)
             slopes = Affine(sp.diags_array(1 / units, format="csr"), np.zeros(len(units)))
-        vector = Affine(root @ slopes.matrix, root @ slopes.constant)
+        vector = slopes.combined(root)
 
         starts = np.searchsorted(self.root_owner, np.arange(count + 1))
         lengths = np.diff(starts)
         self._gapped = gapped = np.flatnonzero(batch.paired | (lengths == 0))
-        self._like, self._ratio, self._twin, self._sign = _repeats(vector, starts, gapped)
-        gap = batch.gap.scaled(batch.tails**-0.5)
-        norms = np.empty(count, np.intp)
+        self._like, self._ratio, self._twin, self._sign = repeats(vector, starts, gapped)
+        self._direct = direct = batch.paired & (batch.tails == 1)
+        self._boost = sinh, cosh = direct * boost, np.hypot(1, direct * boost)
+        excess = batch.level.scaled(-1.0).plus_column(batch.columns, 1.0)
+        head, gap = excess.scaled(direct * cosh), batch.gap.scaled(cosh * batch.tails**-0.5)
+        if sinh.any():
+            head, gap = head + batch.gap.scaled(sinh), gap + excess.scaled(sinh)
         self._heads, self._gaps = np.empty(count, np.intp), np.full(count, -1)
         self._rows = np.full(len(vector), -1)
         kinds = np.where(self._like == np.arange(count), 2 * lengths + np.isin(np.arange(count), gapped), 0)
@@ -52,23 +70,32 @@ class ConeForm:
             own = starts[members, None] + np.arange(length)
             constant = np.hstack(
                 [
-                    np.zeros((len(members), 1)),
+                    head.constant[members, None],
                     gap.constant[members, None][:, :has_gap],
                     vector.constant[own],
                 ]
             )
             rows = builder.rows(Cone.SECOND_ORDER, constant)
-            norms[members], self._heads[members] = builder.variables(len(members)), rows[:, 0]
-            builder.put(rows[:, 0], norms[members])
-            self._rows[own] = rows[:, 1 + has_gap :]
+            self._heads[members], self._rows[own] = rows[:, 0], rows[:, 1 + has_gap :]
             if has_gap:
                 self._gaps[members] = rows[:, 1]
         written = np.flatnonzero(self._rows >= 0)
         builder.add(self._rows[written], vector.matrix[written], arguments)
         builder.add(self._gaps[gapped], gap.matrix[gapped], inputs)
-        self._totals = builder.constrain(Cone.NONNEGATIVE, batch.level.scaled(-1.0), inputs)
-        builder.put(self._totals, columns[batch.columns])
-        builder.put(self._totals, norms[self._like], -self._ratio)
+        builder.add(self._heads[direct], head.matrix[direct], inputs)
+
+        others, headed = np.flatnonzero(~direct), (kinds > 0) & ~direct
+        norms, self._totals = np.full(count, -1), np.full(count, -1)
+        norms[headed] = builder.variables(int(headed.sum()))
+        builder.put(self._heads[headed], norms[headed])
+        self._totals[others] = builder.constrain(Cone.NONNEGATIVE, excess[others], inputs)
+        norms, self.kinks = norms[self._like], None
+        if batch.kinks:
+            own, others = batch.kinks.members, np.setdiff1d(others, batch.kinks.members)
+            self.kinks = KinkForm(
+                builder, batch.kinks, inputs, self._totals[own], norms[own], self._ratio[own]
+            )
+        builder.put(self._totals[others], norms[others], -self._ratio[others])
         ranges = np.flatnonzero(batch.paired & (batch.tails < 1))
         parts = builder.nonnegative(len(ranges), 2)  # of π, above and below 0
         builder.put(self._gaps[ranges, None], parts, np.outer(batch.tails[ranges] ** -0.5, [-1.0, 1.0]))
@@ -77,17 +104,28 @@ class ConeForm:
     def witness(self, x: Array) -> Multipliers:
         return Multipliers(*self._pairs, np.maximum(x[self._multipliers], 0))
 
+    def boost(self, x: Array) -> Array:
+        """That which would balance each cone at this solution."""
+        batch, point = self.batch, x[self._inputs]
+        gaps, spreads = batch.gap(point), batch.kappa * batch.entries.deviations(batch.slopes_at(point))
+        curved = self._direct & (spreads * _MOST_BOOST**1.5 > np.abs(gaps))
+        return np.divide(-gaps, spreads, out=np.zeros(len(gaps)), where=curved).clip(
+            -_MOST_BOOST, _MOST_BOOST
+        )
+
     def worst_cases(self, dual: Array) -> WorstCases:
-        prices = self.builder.dual(dual, self._totals)
-        heads = np.maximum(self.builder.dual(dual, self._heads[self._like]), 1e-300)
-        tilt = np.zeros(len(heads))
-        tilt[self._gapped] = -self.builder.dual(dual, self._gaps[self._gapped]) / heads[self._gapped]
+        (sinh, cosh), first = self._boost, self.builder.dual(dual, self._heads[self._like])
+        second = np.zeros(len(first))
+        second[self._gapped] = self.builder.dual(dual, self._gaps[self._gapped])
+        heads = np.maximum(cosh * first + sinh * second, 1e-300)
+        prices = np.where(self._direct, heads, self.builder.dual(dual, self._totals))
+        tilt = -(sinh * first + cosh * second) * self.batch.paired / heads
         along = -self._sign * self.builder.dual(dual, self._rows[self._twin]) / heads[self.root_owner]
         limit = np.sqrt(self.batch.tails)
         tilt = np.clip(tilt, -limit, limit)
         # The multipliers of a term that does not bind are noise.
         priced = prices > 1e-7 * prices.max(initial=0)
-        return WorstCases(self, tilt, along, priced)
+        return WorstCases(self, tilt, along, priced, self.kinks and self.kinks.atoms(dual))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +136,7 @@ class WorstCases:
     tilt: Array
     along: Array  # the line, by the rows of the form's root
     priced: Array
+    atoms: tuple[Array, Array] | None  # on their lines, of the terms that have kinks instead
 
     @cached_property
     def _normalised(self) -> tuple[Array, Array, sp.csr_array | None]:
@@ -134,91 +173,79 @@ class WorstCases:
         return tilt, batch.entries.factor.T @ slopes
 
     @cached_property
-    def overshoots(self) -> tuple[Indices, Indices, Array]:
-        """Terms and support rows that an atom nearly reaches, and what share of the row's slack it takes."""
-        batch, (tilt, _, lines) = self.form.batch, self._normalised
+    def _extents(self) -> Array:
+        """How far each term's atoms lie back and forward along its line."""
+        batch, tilt = self.form.batch, self._normalised[0]
+        back = np.maximum(batch.tails * batch.kappa - batch.drift, 0) / np.maximum(1 - batch.tails, 1e-300)
+        of_pairs = 2 * batch.kappa[:, None] / np.maximum(1 + np.outer(tilt, [-1, 1]), 1e-300)
+        extents = np.where(batch.paired[:, None], of_pairs, np.column_stack([back, batch.kappa]))
+        if self.form.kinks and self.atoms:  # they may yet be moved, so that any row within reach counts
+            kinks = self.form.kinks.kinks
+            extents[kinks.members] = 0.0
+            np.maximum.at(extents, kinks.members[self.form.kinks.owner], 2.2 * np.abs(self.atoms[1])[:, None])
+        return extents
+
+    @cached_property
+    def _reaches(self) -> tuple[Indices, Indices, Array]:
+        """Terms, the support rows near their atoms, and the share of the slack that a step forward takes."""
+        batch, lines = self.form.batch, self._normalised[2]
         found = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
         if lines is not None:
-            support, factor, two = batch.entries.support, batch.entries.factor, batch.paired
-            forward = batch.kappa / np.where(two, np.maximum(1 + tilt, 1e-300) / 2, 1.0)
-            odds = batch.tails / np.maximum(1 - batch.tails, 1e-300)
-            back = batch.kappa * np.where(two, 2 / np.maximum(1 - tilt, 1e-300), odds)
+            support, factor = batch.entries.support, batch.entries.factor
             rows = rescaled(support.matrix, 1 / support.slack) @ factor
-            priced = np.flatnonzero(self.priced)
-            for members in np.array_split(priced, 1 + len(priced) * max(rows.shape) // _AT_ONCE):
+            priced, longest = np.flatnonzero(self.priced), self._extents.max(axis=1)
+            for members in np.array_split(priced, 1 + len(priced) * max(rows.shape) // AT_ONCE):
                 reach = (lines[members] @ factor) @ rows.T
                 if sp.issparse(reach):
                     term, row, reach = entries_of(reach)
                 else:
-                    term, row = np.nonzero(np.abs(reach) * np.maximum(forward, back)[members, None] > 0.9)
+                    term, row = np.nonzero(np.abs(reach) * longest[members, None] > 0.9)
                     reach = reach[term, row]
-                share = np.where(reach > 0, forward[members][term], -back[members][term]) * reach
-                found.append((members[term[share > 0.9]], row[share > 0.9], share[share > 0.9]))
-        term, row, share = map(np.concatenate, zip(*found, strict=True))
-        return term, row, share
+                found.append((members[term], row, reach))
+        term, row, reach = map(np.concatenate, zip(*found, strict=True))
+        return term, row, reach
+
+    @cached_property
+    def overshoots(self) -> tuple[Indices, Indices, Array]:
+        """Closed forms and the support rows that an atom nearly reaches, and its share of the row's slack."""
+        (term, row, reach), kinks = self._reaches, self.form.batch.kinks
+        share = self._extents[term, (reach > 0) * 1] * np.abs(reach)
+        near = (share > 0.9) & ~np.isin(term, kinks.members if kinks else [])
+        return term[near], row[near], share[near]
+
+    @cached_property
+    def _pulled_in(self) -> tuple[Array, Array]:
+        """The κ that each term's atoms attain: within the support, and as they were solved."""
+        batch, form = self.form.batch, self.form.kinks
+        overshoot, wanted = np.ones(len(batch)), batch.kappa.copy()
+        np.maximum.at(overshoot, self.overshoots[0], self.overshoots[2])
+        kept = wanted / overshoot
+        if form and self.atoms:
+            (shares, places), (term, _, reach), kinks = self.atoms, self._reaches, form.kinks
+            steps, count = np.full((len(batch), 2), 1e-300), len(kinks.owner)
+            np.maximum.at(steps, (term, (reach > 0) * 1), np.abs(reach))
+            for moves, at in (wanted, places), (kept, form.within(shares, places, 1 / steps[kinks.members])):
+                moves[kinks.members] = np.bincount(kinks.owner, kinks.multiples * (shares * at)[:count])
+        return kept, wanted
+
+    @property
+    def fit_support(self) -> bool:
+        """Whether the solved worst cases lie in the support, so that the program lost nothing."""
+        kept, wanted = self._pulled_in
+        return self.form.batch.is_exact or not (self.priced & (kept < (1 - 1e-5) * wanted - 1e-7)).any()
 
     def cuts(self, whole: Batch) -> Affine:
         """Each term's expected loss, with the atoms pulled into the support; if unwritten, its level."""
         form, batch, (tilt, along, _) = self.form, self.form.batch, self._normalised
-        overshoot = np.ones(len(batch))
-        np.maximum.at(overshoot, self.overshoots[0], self.overshoots[2])
-        exposure = batch.by_owner(form.root.T @ (along * (batch.kappa / overshoot)[form.root_owner]))
-        tilted = batch.gap.scaled(tilt / np.sqrt(batch.tails))
-        matrix = batch.level.matrix + tilted.matrix + exposure @ batch.slopes.matrix
-        constant = batch.level.constant + tilted.constant + exposure @ batch.slopes.constant
+        exposure = batch.by_owner(form.root.T @ (along * self._pulled_in[0][form.root_owner]))
+        cuts = batch.level + batch.gap.scaled(tilt / np.sqrt(batch.tails)) + batch.slopes.combined(exposure)
+        if batch.kinks and self.atoms:
+            shares = self.atoms[0][: len(batch.kinks.owner)]
+            cuts += batch.kinks.offsets.combined(batch.kinks.adding(shares, len(batch)))
         order = np.argsort(whole.columns)
         rows = np.arange(len(whole))
         rows[order[np.searchsorted(whole.columns, batch.columns, sorter=order)]] = len(whole) + np.arange(
             len(batch)
         )
-        return Affine.stack(whole.level, Affine(matrix[:, : whole.level.matrix.shape[1]], constant))[rows]
-
-
-def _root(batch: Batch) -> tuple[sp.csr_array, Indices]:
-    """R, and the owners of its rows: over each term's own few, ‖R·slopes‖ = ‖Lᵀw‖."""
-    factor, starts = batch.entries.factor, np.searchsorted(batch.owner, np.arange(len(batch) + 1))
-    counts, width = np.diff(starts), factor.shape[1]
-    alone = np.flatnonzero(counts[batch.owner] == 1)
-    parts = [(alone, np.zeros(len(alone), np.intp), batch.entries.deviations(batch.directions[alone]))]
-    if sp.issparse(factor):
-        rest = np.flatnonzero(counts[batch.owner] > 1)
-        at, coordinate, value = entries_of(batch.directions[rest] @ factor)
-        parts.append((rest[at], coordinate, value))
-    for count in () if sp.issparse(factor) else np.unique(counts[counts > 1]):
-        alike = np.flatnonzero(counts == count)
-        for members in np.array_split(alike, 1 + len(alike) * count * width // _AT_ONCE):
-            own = starts[members, None] + np.arange(count)
-            whitened = (batch.directions[own.ravel()] @ factor).reshape(len(members), count, width).mT
-            whitened = np.asarray(np.linalg.qr(whitened, mode="r")) if count < width else whitened
-            term, coordinate, at = np.nonzero(
-                np.abs(whitened) > 1e-15 * np.abs(whitened).max(axis=1, keepdims=True, initial=0)
-            )
-            parts.append((own[term, at], coordinate, whitened[term, coordinate, at]))
-    direction, coordinate, value = map(np.concatenate, zip(*parts, strict=True))
-    keys, row = np.unique(batch.owner[direction] * (width + 1) + coordinate, return_inverse=True)
-    return sp.csr_array((value, (row, direction)), (len(keys), len(batch.owner))), keys // (width + 1)
-
-
-def _repeats(vector: Affine, starts: Indices, gapped: Indices) -> tuple[Indices, Array, Indices, Array]:
-    """Terms whose vectors agree, but for a factor and signs, share a cone, as the two sides of a range do.
-
-    Returns the term that each is like and their ratio, then the row that each row is like and their sign.
-    """
-    count, rng = len(starts) - 1, np.random.default_rng(0)
-    like, owner = np.arange(count), np.repeat(np.arange(count), np.diff(starts))
-    place = np.arange(len(vector)) - starts[owner]
-    probe = vector(rng.uniform(1, 2, vector.matrix.shape[1]))
-    norms = np.sqrt(np.bincount(owner, probe**2, count))
-    shapes = np.bincount(owner, np.abs(probe) * rng.uniform(1, 2, place.max(initial=0) + 1)[place], count)
-    eligible = np.flatnonzero((np.diff(starts) > 1) & (norms > 0) & ~np.isin(like, gapped))
-    keys = np.round(shapes[eligible] / norms[eligible], 10) + 1j * np.diff(starts)[eligible]
-    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    like[eligible] = eligible[first][group]
-    twin = starts[like[owner]] + place
-    ratio = np.divide(norms, norms[like], out=np.ones(count), where=norms > 0)
-    other = vector(rng.uniform(-2, 2, vector.matrix.shape[1]))  # a second point exposes a chance likeness
-    sign = np.where(probe * probe[twin] < 0, -1.0, 1.0)
-    error = np.bincount(owner, np.square(other - sign * ratio[owner] * other[twin]), count)
-    unlike = error > 1e-24 * np.bincount(owner, other**2, count)
-    like[unlike], ratio[unlike] = np.flatnonzero(unlike), 1.0
-    return like, ratio, starts[like[owner]] + place, np.where(unlike[owner], 1.0, sign)
+        own = Affine(cuts.matrix[:, : whole.level.matrix.shape[1]], cuts.constant)
+        return Affine.stack(whole.level, own)[rows]

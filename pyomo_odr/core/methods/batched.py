@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Indices
+from pyomo_odr.core.affine import Indices, Mask
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.certify.feasibility import TOLERANCE, backed_off
 from pyomo_odr.core.certify.ledger import Ledger
@@ -21,6 +21,8 @@ from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.runtime.run import Run
 
 _FEWEST_JOINING = 40  # constraints in a round
+_FEWEST_FOREIGN = 4  # support rows in a round, of entries that a term does not use
+_LOPSIDED = 10.0  # a boost that is worth another solve
 
 
 class Batched(Method):
@@ -37,14 +39,22 @@ class Batched(Method):
             grew = working.grow(solved)
             if grew and not ledger.run.is_limited:
                 continue
-            candidate = offer(ledger, replace(solved, relaxes=solved.relaxes and not grew))
+            fits = solved.duals is None or solved.adversaries[-1].fit_support
+            candidate = offer(ledger, replace(solved, relaxes=solved.relaxes and fits and not grew))
             yield Step(min(2, working.batch.directions.shape[1]))
-            if grew:
+            if grew or working.rebalance():
                 continue
-            if candidate is None:
+            if candidate is None or (ledger.point is not None and not fits):
                 return
             inside = backed_off(problem, ledger.problem.inequalities(candidate.point))
             problem, tolerance, retries = inside, tolerance / (100 if inside is problem else 1), retries - 1
+
+
+def members_in(problem: Problem, rows: Mask) -> Indices:
+    """The batch's terms that stand in the objective, or in one of these inequalities."""
+    assert problem.batch is not None
+    used = (abs(problem.inequalities.matrix).T @ rows > 0) | (problem.cost > 0)
+    return np.flatnonzero(used[problem.batch.columns])
 
 
 class _WorkingSet:
@@ -53,25 +63,26 @@ class _WorkingSet:
     def __init__(self, problem: Problem) -> None:
         assert problem.batch is not None
         self.problem, self.batch = problem, problem.batch
-        self.held = abs(problem.inequalities.matrix[:, self.batch.columns])  # the terms in each inequality
         decisions = problem.size - len(self.batch)
-        self.rows = np.diff(self.held.indptr) == 0
+        self.rows = np.diff(problem.inequalities.matrix[:, self.batch.columns].indptr) == 0
         self.rows |= (~self.rows).sum() <= 2 * max(decisions, _FEWEST_JOINING)  # else most are slack
         self.joining = max(2 * decisions, _FEWEST_JOINING)
         self.pairs: Indices = np.zeros(0, np.intp)  # term · support rows + row
         self.members: Indices = np.zeros(0, np.intp)
+        self.boost, self.rebalances = np.zeros(len(self.batch)), 3
+        self.last: tuple[ConeForm, Array] | None = None
 
     def solve(self, problem: Problem, run: Run, tolerance: float) -> Solved:
         rows, batch = np.flatnonzero(self.rows), self.batch
-        self.members = members = np.flatnonzero(
-            (self.held.T @ self.rows > 0) | (problem.cost[batch.columns] > 0)
-        )
+        self.members = members = members_in(problem, self.rows)
         builder = Builder()
         model = add_feasible_set(builder, replace(problem, inequalities=problem.inequalities[rows]))
         forms = [term.write(builder, model.columns) for term in problem.terms]
         term, row = np.divmod(self.pairs, max(len(batch.entries.support), 1))
-        cones = ConeForm(builder, batch[members], model.columns, np.searchsorted(members, term), row)
+        pairs = np.searchsorted(members, term), row
+        cones = ConeForm(builder, batch[members], model.columns, *pairs, self.boost[members])
         solution = run.solve(builder.build(), tolerance)
+        self.last = None if solution.x is None or solution.dual is None else (cones, solution.x)
         solved = Solved.read(solution, model, forms)
         if solved.duals is None or solution.dual is None:
             return solved
@@ -93,6 +104,18 @@ class _WorkingSet:
         grew = self._add_support_rows(solved.adversaries[-1])
         return (solved.point is not None and self._add_rows(solved.point)) or grew
 
+    def rebalance(self) -> bool:
+        """Fit the cones to the last solution, if it left them lopsided. Return whether it did."""
+        if self.last is None or not self.rebalances:
+            return False
+        boost = self.last[0].boost(self.last[1])
+        if np.abs(np.arcsinh(boost) - np.arcsinh(self.boost[self.members])).max(initial=0) < np.log(
+            _LOPSIDED
+        ):
+            return False
+        self.boost[self.members], self.rebalances = boost, self.rebalances - 1
+        return True
+
     def _add_rows(self, point: Array) -> bool:
         left_out = np.flatnonzero(~self.rows)
         if not len(left_out):
@@ -107,9 +130,24 @@ class _WorkingSet:
         return True
 
     def _add_support_rows(self, worst: WorstCases) -> bool:
-        """Rows that an atom nearly reaches join with those that it crosses: each round costs a solve."""
-        term, row, share = worst.overshoots
-        pairs = self.members[term] * len(self.batch.entries.support) + row
-        broken = term[(share > 1 + 1e-7) & ~np.isin(pairs, self.pairs)]
-        self.pairs = np.union1d(self.pairs, pairs[np.isin(term, broken)])
-        return bool(len(broken))
+        """Rows that an atom nearly reaches join with those that it crosses: each round costs a solve.
+
+        The rows of a term's own entries come first, since they usually bring its atoms within the others.
+        """
+        (term, row, share), support = worst.overshoots, self.batch.entries.support
+        term = self.members[term]
+        pairs = term * len(support) + row
+        new = ~np.isin(pairs, self.pairs)
+        broken = new & (share > 1 + 1e-7)
+        if not broken.any():
+            return False
+        used = self.batch.by_owner(np.ones(len(self.batch.owner))) @ abs(self.batch.directions)
+        own = (used @ abs(support.matrix).T)[term, row] > 0
+        foreign = np.flatnonzero(new & np.isin(term, np.setdiff1d(term[broken], term[broken & own])))
+        foreign = foreign[np.lexsort((-share[foreign], term[foreign]))]
+        rank = np.arange(len(foreign)) - np.searchsorted(term[foreign], term[foreign])
+        so_far = np.bincount(self.pairs // len(support), minlength=len(self.batch))
+        foreign = foreign[rank < np.maximum(so_far, _FEWEST_FOREIGN)[term[foreign]]]
+        joining = np.append(pairs[own & np.isin(term, term[broken])], pairs[foreign])
+        self.pairs = np.union1d(self.pairs, joining)
+        return True

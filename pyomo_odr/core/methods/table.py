@@ -13,10 +13,12 @@ from pyomo_odr.core.methods.loop import Method
 from pyomo_odr.core.methods.recourse.driver import SecondStages
 from pyomo_odr.core.methods.subspace import Subspace
 from pyomo_odr.core.methods.transport import Transport
+from pyomo_odr.core.methods.unbatched import Unbatched
 from pyomo_odr.core.runtime.run import Options, Run
 
 METHODS: tuple[Method, ...] = (
     Batched(),
+    Unbatched(),
     Direct(),
     Transport(),
     Interior(),

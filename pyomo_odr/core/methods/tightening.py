@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_odr.backends.program import Array
+from pyomo_odr.core.affine import Affine
+from pyomo_odr.core.batch import Batch
 from pyomo_odr.core.certify.feasibility import missed
 from pyomo_odr.core.forms.transformed import understates
 from pyomo_odr.core.methods.approximation.written import declared, solve_written
@@ -70,9 +72,26 @@ def tightened(problem: Problem, outcome: Outcome, run: Run) -> Outcome:
             if alone is not None and alone.point is not None:
                 point = lowered(term, point, alone.point)
                 found[index] = alone.terms[0] if term.form else found[index]
+        if problem.batch is not None and outcome.ending in (Ending.OPTIMAL, Ending.SETTLED):
+            point = _with_batch_values(problem.batch, point, prices, outcome.upper - outcome.lower, run)
     except (Stop, KeyboardInterrupt):
         pass  # the bounds are proven already, and the remaining columns err on the safe side
     return replace(outcome, point=point, terms=tuple(found))
+
+
+def _with_batch_values(batch: Batch, point: Array, prices: Array, gap: float, run: Run) -> Array:
+    """A batch values a term exactly, except that it ignores the support where that would gain nothing."""
+    allowed = run.options.rel_gap * np.abs(point[batch.columns])
+    loose = np.flatnonzero(batch.valued & (gap >= prices[batch.columns] * allowed))
+    if not (len(loose) and len(batch.entries.support)):
+        return point
+    columns, size = batch.columns[loose], len(point)
+    lower, upper, cost = point.copy(), point.copy(), np.zeros(size)
+    lower[columns], upper[columns], cost[columns] = -np.inf, np.inf, 1.0
+    none = Affine.empty(size)
+    alone = Problem(cost, lower, upper, np.zeros(size, bool), none, none, batch=batch[loose])
+    found = search(alone, run.nested(rel_gap=1e-6, abs_gap=1e-6 * len(loose) * run.unit)).point
+    return point if found is None else np.minimum(point, found)
 
 
 def with_broken_rows(problem: Problem, outcome: Outcome, run: Run) -> Outcome:

@@ -108,7 +108,7 @@ def _wanted_at_zero(problem: Problem) -> Affine:
         nominal, spread = term.standardised
         parts += [nominal.plus_column(term.column, -1.0), spread]
     if (batch := problem.batch) is not None:
-        parts += [batch.level.plus_column(batch.columns, -1.0), batch.gap, batch.spread]
+        parts += [batch.level.plus_column(batch.columns, -1.0), batch.differences, batch.spread]
     if problem.hessian is not None:
         curved = np.flatnonzero(problem.hessian.diagonal() > 0)
         parts.append(

@@ -42,7 +42,7 @@ def natural_units(problem: Problem) -> Array:
     parts = [problem.equalities, problem.inequalities, *problem.second_order, *problem.psd]
     parts += [rows for term in problem.terms for rows in term.standardised]
     if problem.batch is not None:
-        parts += [problem.batch.level, problem.batch.gap, problem.batch.spread]
+        parts += [problem.batch.level, problem.batch.differences, problem.batch.spread]
     largest = np.zeros(problem.size)
     for rows in parts:
         np.maximum.at(largest, rows.matrix.indices, np.abs(rows.matrix.data))

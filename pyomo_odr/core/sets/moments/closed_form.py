@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Indices
-from pyomo_odr.core.batch import batch_of, has_closed_form, safety_factors
+from pyomo_odr.core.batch import Listed, batch_of, has_closed_form, safety_factors
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.forms.cones import ConeForm
 from pyomo_odr.core.sets.moments.data import Adversary
@@ -36,22 +36,17 @@ def two_atoms(term: Term, tilt: float, direction: Array) -> Adversary:
 class OneCone(Written):
     def __init__(self, builder: Builder, term: Term, columns: Indices) -> None:
         loss, size, self.term = term.loss, term.moments.size, term
-        missing = 2 - len(loss.levels)
+        count = len(loss.levels)
         used = np.flatnonzero((np.diff(loss.slopes.matrix.indptr) > 0) | (loss.slopes.constant != 0))
         directions = sp.csr_array(
             (np.ones(len(used)), used % size, np.arange(len(used) + 1)), (len(used), size)
         )
-        batch = batch_of(
-            [term.moments],
-            np.zeros(1, np.intp),
-            np.array([term.column]),
-            np.array([term.tail or 1.0]),
-            np.array([not missing]),
-            loss.levels.padded(missing),
-            used // size + missing,
-            loss.slopes[used],
-            directions,
+        weights, owner = np.array([-1.0, 1.0][-count:]), np.zeros(count, np.intp)
+        listed = Listed(
+            owner, loss.levels, weights, weights * np.nan, used // size, loss.slopes[used], directions
         )
+        own = np.array([term.column]), np.array([term.valued]), np.array([term.tail or 1.0])
+        batch = batch_of([term.moments], owner[:1], *own, listed)
         rows = np.arange(len(term.moments.support) if term.pieces == 2 else 0)
         self.form = ConeForm(builder, batch, columns, np.zeros(len(rows), np.intp), rows)
 
