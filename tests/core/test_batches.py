@@ -8,18 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_odr as odr
-from pyomo_odr.bridge.extract import extract
-
-
-def solve(model, batched, **options):
-    assert len(extract(model, batched=True).batched) == batched
-    return pyo.SolverFactory("odr_admm").solve(model, **options)
-
-
-def assert_optimum(results, optimum):
-    pyo.assert_optimal_termination(results)
-    slack = 1e-6 * max(1, abs(optimum))
-    assert results.problem.lower_bound - slack <= optimum <= results.problem.upper_bound + slack
+from tests.support.batches import assert_optimum, solve
 
 
 class Lines:

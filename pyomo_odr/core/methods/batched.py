@@ -22,6 +22,7 @@ from pyomo_odr.core.runtime.run import Run
 
 _FEWEST_JOINING = 40  # constraints in a round
 _FEWEST_FOREIGN = 4  # support rows in a round, of entries that a term does not use
+_NEAR_MISS = 1e-5
 _LOPSIDED = 10.0  # a boost that is worth another solve
 
 
@@ -33,7 +34,7 @@ class Batched(Method):
 
     def steps(self, ledger: Ledger) -> Iterator[Step]:
         problem, working = ledger.problem, _WorkingSet(ledger.problem)
-        tolerance, retries = 1e-8, 3
+        tolerance, retries = 1e-8, 4
         while retries:
             solved = working.solve(problem, ledger.run, tolerance)
             grew = working.grow(solved)
@@ -42,12 +43,21 @@ class Batched(Method):
             fits = solved.duals is None or solved.adversaries[-1].fit_support
             candidate = offer(ledger, replace(solved, relaxes=solved.relaxes and fits and not grew))
             yield Step(min(2, working.batch.directions.shape[1]))
-            if grew or working.rebalance():
-                continue
-            if candidate is None or (ledger.point is not None and not fits):
+            if candidate is None:
+                if grew:
+                    continue
                 return
-            inside = backed_off(problem, ledger.problem.inequalities(candidate.point))
-            problem, tolerance, retries = inside, tolerance / (100 if inside is problem else 1), retries - 1
+            slacks = ledger.problem.inequalities(candidate.point)
+            inside = backed_off(ledger.problem, slacks)
+            if grew:
+                problem = inside if slacks.min(initial=0) > -_NEAR_MISS else problem
+            elif not working.rebalance():
+                if not fits and inside is ledger.problem:
+                    return
+                # Margins and digits take turns, since rows that just fit leave no room for a margin.
+                if problem is not ledger.problem or inside is problem:
+                    inside, tolerance = ledger.problem, max(tolerance / 1000, 1e-12)
+                problem, retries = inside, retries - 1
 
 
 def members_in(problem: Problem, rows: Mask) -> Indices:
