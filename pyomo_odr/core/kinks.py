@@ -118,7 +118,7 @@ def common_slopes(slopes: sp.csr_array, owner: Indices, relative: Mask) -> tuple
     `slopes` has a row of coefficients for each piece. A `relative` term's are measured from its first.
     """
     count, places = len(relative), np.arange(len(owner))
-    first, moved = np.searchsorted(owner, np.arange(count)), relative[owner] * 1.0
+    first, moved = np.searchsorted(owner, np.arange(count)), relative[owner].astype(float)
     base = rescaled(slopes[first[owner]], moved)
     own = slopes - base
     squares = own.multiply(own).sum(axis=1)

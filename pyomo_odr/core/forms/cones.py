@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Indices, entries_of, rescaled
+from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of, rescaled
 from pyomo_odr.core.batch import Batch, Multipliers
 from pyomo_odr.core.builder import Builder, Cone
 from pyomo_odr.core.forms.kink_cones import KinkForm
@@ -125,7 +125,7 @@ class ConeForm:
         tilt = np.clip(tilt, -limit, limit)
         # The multipliers of a term that does not bind are noise.
         priced = prices > 1e-7 * prices.max(initial=0)
-        return WorstCases(self, tilt, along, priced, self.kinks and self.kinks.atoms(dual))
+        return WorstCases(self, tilt, along, priced, self.kinks.atoms(dual) if self.kinks else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,7 @@ class WorstCases:
     form: ConeForm
     tilt: Array
     along: Array  # the line, by the rows of the form's root
-    priced: Array
+    priced: Mask
     atoms: tuple[Array, Array] | None  # on their lines, of the terms that have kinks instead
 
     @cached_property
