@@ -29,7 +29,14 @@ def with_ipopt(family: Callable[..., Instance], sizes: tuple[int, ...], seed: in
     ours, alone = solved(declare, solver="ipopt"), timed(_alone, declare)
     is_slow = max(ours.seconds, alone.seconds) > _MOST_SECONDS
     missed = f"that is over {_MOST_SECONDS:g} s" if is_slow else ""
-    return Row(ours, alone, "dro.nlp and Ipopt alone", note=f"gap {ours.gap:.0e}", missed=missed)
+    return Row(
+        ours,
+        alone,
+        "dro.nlp and Ipopt alone",
+        note=f"gap {ours.gap:.0e}",
+        missed=missed,
+        also=f"{_MOST_SECONDS:g} s",
+    )
 
 
 CASES = {
