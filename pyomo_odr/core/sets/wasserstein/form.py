@@ -4,6 +4,9 @@
 
 for each sample tᵢ and piece k. The pairs (i, k) of one piece may share their multipliers y. That is always
 safe, and is exact where `sharing_is_exact`. A *group* is the pairs that have the same multipliers.
+
+Samples may also be pooled into a *cell*, which stands at their mean. That can only lower the value, and
+leaves it as it is if the same piece is largest at all of them.
 """
 
 from __future__ import annotations
@@ -32,15 +35,28 @@ def sharing_is_exact(ball: Ball, term: Term) -> bool:
 
 
 class TransportForm(Written):
-    """`own` marks the pairs (samples × pieces) that have multipliers to themselves."""
+    """`own` marks the pairs (samples × pieces) that have multipliers to themselves.
 
-    def __init__(self, builder: Builder, term: Term, columns: Indices, ball: Ball, own: Mask | bool) -> None:
+    `cell` numbers each sample's cell from 0. A sample in such a pair must have a cell to itself.
+    """
+
+    def __init__(
+        self,
+        builder: Builder,
+        term: Term,
+        columns: Indices,
+        ball: Ball,
+        own: Mask | bool,
+        cell: Indices | None = None,
+    ) -> None:
         self.builder, self.term, self.ball = builder, term, ball
         sloped = reached(term)
         self.entries, self.rows, part = ball.shape.near(sloped)
         self.part = part if ball.radius else Shape.box(*np.full((2, part.size), [[-np.inf], [np.inf]]))
         self.sloped = np.pad(sloped.any(axis=1), (term.pieces - len(sloped), 0))
         self.points, count = ball.points[:, self.entries], len(ball.points)
+        self.cell = np.arange(count) if cell is None else cell
+        self.sizes = np.bincount(self.cell)
         self.shares_exactly = sharing_is_exact(ball, term)
         self.own = np.broadcast_to(own, (count, term.pieces)) & self.sloped & (not self.shares_exactly)
         self.exact = self.shares_exactly or bool(self.own[:, self.sloped].all())
@@ -73,7 +89,9 @@ class TransportForm(Written):
             builder.add(rows, each_line(region.rows.matrix[:, :size].T, groups), self.multipliers)
 
     def _add_samples(self, slopes: Affine, columns: Indices) -> None:
-        builder, term, points = self.builder, self.term, self.points
+        builder, term, sizes = self.builder, self.term, self.sizes
+        points = selection(self.cell, len(sizes)).matrix.T @ self.points / sizes[:, None]
+        groups = self.group[np.unique(self.cell, return_index=True)[1]]
         # A slope that nothing moves goes into the rows' constants, and keeps the program sparse.
         steady = (np.diff(slopes.matrix.indptr) == 0).reshape(term.pieces, -1) & self.part.is_everything
         self.covers = builder.rows(
@@ -83,7 +101,7 @@ class TransportForm(Written):
         builder.put(self.covers, self.values[:, None], term.shares)
 
         flat = np.flatnonzero(~self.sloped)
-        levels = builder.variables(len(self.piece) + len(flat))
+        self.levels = levels = builder.variables(len(self.piece) + len(flat))
         at_mean = builder.variables(term.pieces)
         builder.put(builder.constrain(Cone.ZERO, term.nominal.scaled(term.shares), columns), at_mean, -1.0)
         rows = builder.rows(Cone.ZERO, np.zeros(len(levels)))
@@ -92,13 +110,13 @@ class TransportForm(Written):
         builder.put(rows[: len(self.piece), None], self.multipliers, self.part.whole.rows.constant)
         builder.put(self.covers[:, flat], levels[len(self.piece) :], -1.0)
         for piece in np.flatnonzero(self.sloped):
-            group, moving = self.group[:, piece], ~steady[piece]
+            group, moving = groups[:, piece], ~steady[piece]
             builder.put(self.covers[:, piece], levels[group], -1.0)
             builder.put(self.covers[:, piece, None], self.slopes[:, moving][group], -points[:, moving])
 
         self.total = builder.rows(Cone.NONNEGATIVE, np.zeros(1))
         builder.put(self.total, columns[term.column])
-        builder.put(self.total, self.values, -1 / len(points))
+        builder.put(self.total, self.values, -sizes / len(self.points))
         self.price: Indices | None = None
 
     def _add_norms(self) -> None:
@@ -131,6 +149,19 @@ class TransportForm(Written):
                 builder.put(self.sides, self.price, shares[:, None])
         builder.put(self.sides, self.slopes, -self.signs * self.weights)
 
+    def needs(self, x: Array, points: Array) -> Array:
+        """What each piece asks of sᵢ at any samples, if they share its multipliers."""
+        needs, shared = np.zeros((len(points), self.term.pieces)), slice(len(self.piece) - self.own.sum())
+        needs[:, self.piece[shared]] = (
+            x[self.levels[shared]] + points[:, self.entries] @ x[self.slopes[shared]].T
+        )
+        needs[:, ~self.sloped] = x[self.levels[len(self.piece) :]]
+        return needs / self.term.shares
+
+    def _of_samples(self, dual: Array) -> Array:
+        """The multipliers of the pairs: each sample takes an equal part of its cell's."""
+        return (self.builder.dual(dual, self.covers) / self.sizes[:, None])[self.cell]
+
     def witness(self, x: Array) -> Array:
         """λ; then for each piece, and each sample or all alike, the rows' multipliers and the box's slope."""
         if self.price is None or self.part.is_everything:
@@ -147,7 +178,7 @@ class TransportForm(Written):
     def adversary(self, x: Array, dual: Array) -> Distribution:
         """The atoms, sample by sample. Each sample's add up to the same weight."""
         term, ball, count = self.term, self.ball, len(self.points)
-        weights = np.maximum(self.builder.dual(dual, self.covers), 1e-100) * term.shares
+        weights = np.maximum(self._of_samples(dual), 1e-100) * term.shares
         scale = weights.sum()
         moved = np.zeros(self.slopes.shape)
         if self.price is not None:
@@ -210,7 +241,7 @@ class TransportForm(Written):
 
     def next_own(self, dual: Array) -> Mask:
         """The pairs with multipliers of their own, the wanted ones, and some that come close to binding."""
-        weights = self.builder.dual(dual, self.covers)  # an interior point's grow as their slacks shrink
+        weights = self._of_samples(dual)  # an interior point's grow as their slacks shrink
         own = self.own | self.wanted
         for piece in np.flatnonzero(self.wanted.any(axis=0)):
             nearest = np.argsort(np.where(own[:, piece], np.inf, -weights[:, piece]), kind="stable")
