@@ -86,6 +86,8 @@ def _centre(problem: Problem) -> Array | None:
         held |= broken
     if left < 1e-10 * largest:  # the rows agree, so the nearest limit is all that tells a size
         left = np.abs(slacks[np.abs(slacks) > 1e-10 * largest]).min(initial=np.inf)
+    if problem.integer.any():  # whole numbers may keep the model far from where its rows agree
+        left = max(left, -limits(np.where(problem.integer, centre.round(), centre)).min(initial=0))
     if broken.any() or largest <= _FAR * left:
         return None
     # A coarse centre leaves constants of the model's own size, and no noise that scaling would take for one.

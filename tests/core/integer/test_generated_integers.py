@@ -195,3 +195,22 @@ def test_rows_on_a_summed_error_are_short_cones_however_they_are_written(named, 
     monkeypatch.setattr(master, "Polyhedron", watched)
     assert_proven(pyo.SolverFactory("odr_admm").solve(m), best)
     assert lengths == [3] * 20
+
+
+@pytest.mark.parametrize("big", [1e4, 1e6])
+def test_tracking_an_index_that_the_relaxation_meets_exactly(big):
+    """The nearest limit to that point is a binary's 1/big, which must not set the model's scale."""
+    portfolio, index = Portfolio("plain", 0), np.arange(1, 7) / 21
+    mean, covariance = portfolio.mean[:6], portfolio.covariance[:6, :6]
+    best = min(3 * np.sqrt(active @ covariance @ active) - mean @ active for active in np.eye(6) - index)
+    m = pyo.ConcreteModel()
+    m.weight, m.held = pyo.Var(range(6), bounds=(0, 1)), pyo.Var(range(6), within=pyo.Binary)
+    m.budget = pyo.Constraint(expr=sum(m.weight.values()) == 1)
+    m.few = pyo.Constraint(expr=sum(m.held.values()) <= 1)
+    m.link = pyo.Constraint(range(6), rule=lambda m, i: m.weight[i] <= big * m.held[i])
+    m.gain = odr.MomentSet(mean=mean, covariance=covariance)
+    lag = sum(m.gain.xi[i] * (index[i] - m.weight[i]) for i in m.weight)
+    m.risk = odr.WorstCaseCVaR(loss=lag, level=0.9)
+    m.limit = odr.ChanceConstraint(range(20), rule=lambda m, k: lag <= best + 1 + k, probability=0.9)
+    m.cost = pyo.Objective(expr=m.risk.expr)
+    assert_proven(pyo.SolverFactory("odr_admm").solve(m, max_iterations=3), best)
