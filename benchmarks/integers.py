@@ -1,5 +1,6 @@
 """Models with binary variables, each beside SCIP on cones written by hand. They need PySCIPOpt."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,15 +10,23 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_odr as odr
-from benchmarks.everyday import against_hand, cantelli
-from benchmarks.suite import Row, main
+from benchmarks.everyday import cantelli
+from benchmarks.suite import Row, main, solved, timed
 
+_GAP, _SECONDS = 1e-4, 60  # for either solver
 _FIRST_POINT = 0.1  # the share of the solve within which a point is due
 
 
-def _by_scip(objective: Any, rows: list[Any]) -> float:
-    limits = {"limits/gap": 1e-4, "limits/time": 120}
-    return cp.Problem(cp.Minimize(objective), rows).solve(cp.SCIP, scip_params=limits)
+def _by_scip(objective: Any, rows: list[Any], unit: float = 1.0) -> tuple[float, float]:
+    """The best value, and the relative gap that is left."""
+    problem = cp.Problem(cp.Minimize(objective), rows)
+    try:
+        value = problem.solve(cp.SCIP, scip_params={"limits/gap": _GAP, "limits/time": _SECONDS})
+    except cp.SolverError:  # as when the time runs out before any point
+        if cp.SCIP not in cp.installed_solvers():
+            raise
+        return math.inf, math.inf
+    return value * unit, problem.solver_stats.extra_stats["model"].getGap()
 
 
 class FewAssets:
@@ -48,12 +57,12 @@ class FewAssets:
         m.objective = pyo.Objective(expr=m.cvar.expr)
         return m
 
-    def by_hand(self) -> float:
+    def by_hand(self) -> tuple[float, float]:
         """In per cent, since SCIP's tolerance on a cone is absolute."""
         share, chosen = cp.Variable(len(self.mean), nonneg=True), cp.Variable(len(self.mean), boolean=True)
         mean, root = 100 * self.mean, 100 * np.linalg.cholesky(self.covariance)
         cvar = cantelli(self.level) * cp.norm(root.T @ share) - mean @ share
-        return _by_scip(cvar, [cp.sum(share) == 1, share <= chosen, cp.sum(chosen) <= self.most]) / 100
+        return _by_scip(cvar, [cp.sum(share) == 1, share <= chosen, cp.sum(chosen) <= self.most], 0.01)
 
 
 class UnitCommitment:
@@ -107,7 +116,7 @@ class UnitCommitment:
         m.objective = pyo.Objective(expr=sum(price[g] * of[g, t] for price, of in prices for g, t in m.on))
         return m
 
-    def by_hand(self) -> float:
+    def by_hand(self) -> tuple[float, float]:
         shape, root = (len(self.price), len(self.load)), np.linalg.cholesky(self.covariance)
         on = cp.Variable(shape, boolean=True)
         output, participation, starts = (cp.Variable(shape, nonneg=True) for _ in range(3))
@@ -128,19 +137,37 @@ class UnitCommitment:
         return _by_scip(cp.sum(self.price @ output + self.idle_cost @ on + self.start_cost @ starts), rows)
 
 
-def _commitment(seed: int) -> Row:
-    row = against_hand(partial(UnitCommitment, 20, 10, 10), 1, seed, against="SCIP")
+def _race(problem: FewAssets | UnitCommitment) -> Row:
+    """If SCIP runs out of time, its value bounds the optimum from above only, and the true ratio is lower."""
+    ours, rival = solved(problem.model, time_limit=_SECONDS), timed(problem.by_hand)
+    value, gap = rival.value
+    row = Row(ours, replace(rival, value=value), "SCIP", 1)
+    if gap <= _GAP:
+        return row
+    missed = "our bound is above SCIP's point" if ours.lower > value + _GAP * abs(value) else ""
+    note = f"SCIP stopped at a gap of {gap:.2%}, and we at {ours.gap:.2%}"
+    return replace(row, same_optimum=False, note=note, missed=missed)
+
+
+def _few_assets(assets: int, most: int, seed: int) -> Row:
+    return _race(FewAssets(assets, most, seed=seed))
+
+
+def _commitment(units: int, hours: int, lines: int, seed: int) -> Row:
+    row = _race(UnitCommitment(units, hours, lines, seed=seed))
     share = row.ours.first_point
     if share is None:
         return replace(row, missed="no point")
-    missed = f"that is later than {_FIRST_POINT:.0%}" if share > _FIRST_POINT else ""
-    return replace(row, note=f"first point after {share:.0%} of the time", missed=missed)
+    late = f"that is later than {_FIRST_POINT:.0%}" if share > _FIRST_POINT else ""
+    note = "; ".join(filter(None, [row.note, f"first point after {share:.0%} of the time"]))
+    return replace(row, note=note, missed=row.missed or late)
 
 
 CASES = {
-    "few_assets(60, 5)": partial(against_hand, partial(FewAssets, 60, 5), 1, against="SCIP"),
-    "few_assets(100, 10)": partial(against_hand, partial(FewAssets, 100, 10), 1, against="SCIP"),
-    "unit_commitment(20, 10, 10)": _commitment,
+    "few_assets(60, 5)": partial(_few_assets, 60, 5),
+    "few_assets(100, 10)": partial(_few_assets, 100, 10),
+    "unit_commitment(10, 20, 5)": partial(_commitment, 10, 20, 5),
+    "unit_commitment(20, 10, 10)": partial(_commitment, 20, 10, 10),
 }
 
 if __name__ == "__main__":
