@@ -18,7 +18,7 @@ from pyomo_odr.core.methods.tightening import tightened, with_broken_rows
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Chain
-from pyomo_odr.core.reductions.cone_balance import Rebalancing
+from pyomo_odr.core.reductions.rebalancing import Rebalancing
 from pyomo_odr.core.reductions.standard import magnified, reduced
 from pyomo_odr.core.runtime.run import Options, Run, Stop, ending_of
 from pyomo_odr.core.runtime.threads import one_blas_thread
@@ -62,6 +62,22 @@ def _with_small_rows_met(route: Route, chain: Chain, run: Run) -> tuple[Chain, O
     return chain, Outcome(Ending.STALLED, lower / chain.unit, message=_TOO_UNLIKE)
 
 
+def _with_cones_balanced(route: Route, chain: Chain, run: Run) -> tuple[Chain, Outcome]:
+    """If the gap stays open and a cone is lopsided at the point, try once more with it balanced."""
+    chain, outcome = _with_small_rows_met(route, chain, run)
+    if outcome.ending is not Ending.STALLED:
+        return chain, outcome
+    balanced = chain.then(partial(Rebalancing.apply, point=outcome.point, allowed=-math.inf))
+    if balanced is chain:
+        return chain, outcome
+    history = list(run.history)
+    balanced, again = _with_small_rows_met(route, balanced, run)
+    if again.ending is Ending.OPTIMAL:
+        return balanced, again
+    run.history[:], run.unit = history, chain.unit
+    return chain, outcome
+
+
 def _refutation(problem: Problem, run: Run) -> Outcome | None:
     """A ray comes with no point to hold against the small rows, so look for one. None if the ray stands."""
     question = replace(problem, terms=tuple(map(declared, problem.terms))).without_objective()
@@ -83,7 +99,7 @@ def _solve(route: Route, problem: Problem, options: Options, started: float | No
             return Outcome(Ending.INFEASIBLE, math.inf, math.inf, message=message)
 
     def solve(expanded: Problem) -> Outcome:
-        chain, outcome = _with_small_rows_met(route, reduced(expanded), run)
+        chain, outcome = _with_cones_balanced(route, reduced(expanded), run)
         if outcome.ending is Ending.UNBOUNDED:
             return _refutation(expanded, run) or outcome
         return chain.invert(with_broken_rows(chain.problem, outcome, run))

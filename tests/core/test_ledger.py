@@ -18,6 +18,7 @@ from pyomo_odr.core.certify.small_rows import smallest_missed
 from pyomo_odr.core.outcome import Distribution, Duals, Ending
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Chain
+from pyomo_odr.core.reductions.rebalancing import Rebalancing
 from pyomo_odr.core.reductions.scaling import Scaling
 from pyomo_odr.core.runtime.run import Options, Run
 from tests.support import cases
@@ -123,6 +124,18 @@ def test_a_cone_that_is_scaled_to_nothing_is_not_taken_as_met():
     chain = Chain(plain([1, 0], cone=[[0, 1e-8, 0], [1e-8, 0, 0]], above=[0, -1, 1]))
     assert 1e-8 <= smallest_missed(chain, array(2, 1)) <= 1e-7
     assert smallest_missed(chain, array(1, 1)) is None
+
+
+@pytest.mark.parametrize(
+    "rows", [{"cone": [[1, 0, 1], [1, 0, -1], [0, 2, 0]]}, {"psd": [[1, 0, 0], [0, ROOT2, 0], [0, 0, 1]]}]
+)
+def test_a_lopsided_cone_is_balanced_where_its_tolerance_hides_a_miss(rows):
+    """Both say x ≥ y²."""
+    problem, outside, inside = plain([1, 0], **rows), array(0.9e8, 1e4), array(1.001e8, 1e4)
+    assert ledger_of(problem).offer_valued(outside, ())
+    balanced = ledger_of(Rebalancing.apply(problem, outside).problem)
+    assert not balanced.offer_valued(outside, ()) and balanced.offer_valued(inside, ())
+    assert Rebalancing.apply(problem, inside) is None
 
 
 def test_a_nearly_feasible_point_is_mended():

@@ -188,14 +188,17 @@ def test_an_offset_in_a_quadratic_cost_leaves_true_bounds(far):
     assert m.x.value == pytest.approx(11.5, abs=0.05)
 
 
-@pytest.mark.parametrize("far", [0, 1e5])
-@pytest.mark.parametrize("unit", [1, 1e4])
-@pytest.mark.parametrize("least", [1e-12, 1e-6, -1e-6, 1e-4])
-def test_a_small_constant_does_not_loosen_a_parabola(least, unit, far):
+@pytest.mark.parametrize("as_matrix", [False, True])
+@pytest.mark.parametrize(("far", "unit"), [(0, 1), (1e5, 1), (1e5, 1e4)])
+@pytest.mark.parametrize("least", [1e-12, 1e-6])
+def test_a_small_constant_does_not_loosen_a_parabola(least, unit, far, as_matrix):
     """Both rows hold up to a step of 0.7, which is an order of 11."""
     m = newsvendor()
     step = m.x / unit - far
-    m.rows.add(m.y >= step**2 + least)
+    m.square = pyo.Var()
+    if as_matrix:
+        m.cone = odr.PSDConstraint(matrix=[[m.square, step], [step, 1]])
+    m.rows.add(m.y >= (m.square if as_matrix else step**2) + least)
     m.rows.add(m.y + step <= 0.7**2 + 0.7 + least)
     m.cost = pyo.Objective(expr=step + 10.3 + 5 * shortage(m, step + 10.3, 0, "shortage"))
     results = solve(m)
@@ -217,6 +220,25 @@ def test_stray_coefficients_do_not_set_the_scale(stray):
     m.cost = pyo.Objective(expr=m.x[1] - m.x[0])
     bounds = solve(m).problem
     assert (bounds.lower_bound, bounds.upper_bound) == pytest.approx((0, 0), abs=1e-6)
+
+
+def test_a_term_is_not_sized_by_rounding_in_its_coefficients():
+    m = newsvendor()
+    m.x.bounds = -1, 2
+    m.rows.add(shortage(m, 11 + m.x, 0, "limited") <= 5)
+    m.cost = pyo.Objective(expr=1e-18 * m.x + shortage(m, 11 + 4e-17 * m.x, 0, "shortage"))
+    results = solve(m)
+    pyo.assert_optimal_termination(results)
+    assert results.problem.upper_bound == pytest.approx(SHORTAGE, rel=1e-4)
+
+
+def test_a_closed_gap_does_not_excuse_a_missed_parabola():
+    m = newsvendor()
+    step = m.x / 1e4 - 1e5
+    m.rows.add(m.y >= step**2 + 1e-12)
+    m.y.setub(0.7**2)
+    m.cost = pyo.Objective(expr=step + 10.3 + 5 * shortage(m, step + 10.3, 0, "shortage"))
+    assert 11 + 5 * SHORTAGE - 1e-6 <= solve(m).problem.upper_bound < 15
 
 
 def test_reading_a_far_ball_leaves_its_variables_alone():

@@ -17,10 +17,8 @@ from pyomo_odr.backends.packing import packed_entries, packed_order
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine, Indices, Mask, entries_of
 from pyomo_odr.core.problem import Problem
-from pyomo_odr.core.reductions.chain import Reduction
 
 HARMLESS = 8  # sides whose sizes differ by less are left as written
-_SHORTFALL = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,55 +30,18 @@ class Sizes:
     part: Indices
 
 
-@dataclass(frozen=True, eq=False)
-class Rebalancing(Reduction):
-    """Balance the rotated cones that a point misses: their tolerance follows the larger side alone."""
-
-    problem: Problem
-
-    @classmethod
-    def apply(cls, problem: Problem, point: Array | None = None) -> Rebalancing | None:
-        if point is None or not problem.second_order:
-            return None
-        cones, values = list(problem.second_order), problem.cone_rows(point)
-        ends, missed = np.cumsum([len(cone) for cone in cones]), False
-        for index, cone in enumerate(cones):
-            own = values[ends[index] - len(cone) : ends[index]]
-            if own[2:] @ own[2:] > (own[0] - own[1:2].sum()) * own[:2].sum() and _is_rotated(cone):
-                boost = _boost_needed(cone, own)
-                if boost != 1:
-                    cones[index], missed = _mixed(_mixed(cone, 0.5, 0.5), 1 / boost, boost), True
-        return cls(replace(problem, second_order=tuple(cones))) if missed else None
-
-    def restored(self, point: Array) -> Array:
-        return point
-
-
-def _boost_needed(cone: Affine, values: Array) -> float:
-    """The factor that evens out t and u at these values, if the smaller falls short on its own scale."""
-    larger, smaller = (values[0] + abs(values[1])) / 2, (values[0] - abs(values[1])) / 2
-    needed = values[2:] @ values[2:] / (4 * larger) if larger > 0 else 0.0
-    if not 0 < needed < larger / 2**HARMLESS:
-        return 1.0
-    sign, (first, second, end) = np.sign(values[1]), cone.matrix.indptr[:3]
-    coefficients = np.abs(cone.matrix.data[first:second] - sign * cone.matrix.data[second:end]).sum() / 2
-    if needed - smaller <= _SHORTFALL * (needed + coefficients):
-        return 1.0
-    return float(np.exp2(sign * np.round(np.log2(larger / max(needed, abs(smaller))) / 2)))
-
-
 def balance_cones(problem: Problem, size_inequalities: Callable[[Problem], Sizes]) -> Problem:
     """The same feasible set, with each such cone rewritten."""
-    rotated = [index for index, cone in enumerate(problem.second_order) if _is_rotated(cone)]
+    rotated = [index for index, cone in enumerate(problem.second_order) if is_rotated(cone)]
     if not rotated and not problem.psd:
         return problem
-    opened = [_mixed(problem.second_order[index], 0.5, 0.5) for index in rotated]
+    opened = [mixed(problem.second_order[index], 0.5, 0.5) for index in rotated]
     rows = Affine.stack(*opened, *problem.psd)
     # Taken apart into rows that demand nothing, the cones let the rest of the model size each entry.
     apart = replace(
         problem,
         inequalities=Affine.stack(Affine(rows.matrix, np.zeros(len(rows))), problem.inequalities),
-        second_order=tuple(cone for cone in problem.second_order if not _is_rotated(cone)),
+        second_order=tuple(cone for cone in problem.second_order if not is_rotated(cone)),
         psd=(),
     )
     entries = _Entries(rows, size_inequalities(apart), _ceilings(problem))
@@ -91,7 +52,7 @@ def balance_cones(problem: Problem, size_inequalities: Callable[[Problem], Sizes
         t, u = entries.sides(start + np.arange(2), links, np.tile([0, 1], (len(links), 1)))
         if abs(t - u) >= HARMLESS:
             boost = 2.0 ** round((t - u) / 2)
-            second_order[index] = _mixed(cone, 1 / boost, boost)
+            second_order[index] = mixed(cone, 1 / boost, boost)
         start += len(cone)
     for cone in problem.psd:
         pairs = np.column_stack(packed_entries(packed_order(len(cone)))[:2])
@@ -106,7 +67,7 @@ def balance_cones(problem: Problem, size_inequalities: Callable[[Problem], Sizes
     return replace(problem, second_order=tuple(second_order), psd=tuple(psd))
 
 
-def _is_rotated(cone: Affine) -> bool:
+def is_rotated(cone: Affine) -> bool:
     """Whether its first rows are t + u and t − u, for a t and a u that share nothing."""
     if len(cone) < 3:
         return False
@@ -125,7 +86,7 @@ def _is_rotated(cone: Affine) -> bool:
     )
 
 
-def _mixed(cone: Affine, first: float, second: float) -> Affine:
+def mixed(cone: Affine, first: float, second: float) -> Affine:
     """Weigh the first two rows, and put their sum and difference in their place."""
     mixing = sp.csr_array([[first, second], [first, -second]])
     return Affine.stack(Affine(mixing @ cone.matrix[:2], mixing @ cone.constant[:2]), cone[2:])

@@ -25,6 +25,7 @@ from pyomo_odr.core.reductions.cone_balance import Sizes, balance_cones
 TOKEN_BOUND, TOKEN_ROW = 1e-4, 1e-8  # the largest that may stand for 0, on one variable and on several
 TOKEN_DISTANCE = 13  # powers of two
 STRAY_DISTANCE = 26  # powers of two below the largest entries of both its row and its column
+NOISE = 1e-14  # an entry this far below both is rounding, as cos(π/2) is
 LEEWAY = 2  # powers of two by which a part's size may exceed its tightest limits
 
 
@@ -164,10 +165,13 @@ class _Magnitudes:
         parts += [term_magnitudes(problem), _row(problem.cost, 0.0)]
         whole = Affine.stack(*parts)
         row, column, value = entries_of(whole.matrix)
-        self.row, self.column = row[value != 0], column[value != 0]
-        self.logs = np.log2(np.abs(value[value != 0]))
         self.count, self.constant = len(whole), whole.constant
         self.ends = np.cumsum([len(parts[0]), len(parts[1]), len(cones), len(problem.value_columns)])
+        value, terms = np.abs(value), slice(self.ends[2], self.ends[3])
+        by_row = _peaks(row, value, self.count)
+        by_row[terms] = np.minimum(by_row[terms], self.constant[terms])  # a term's own 1 tells no size
+        kept = value > NOISE * np.minimum(by_row[row], _peaks(column, value, problem.size)[column])
+        self.row, self.column, self.logs = row[kept], column[kept], np.log2(value[kept])
         # A constant that keeps the origin out sets a size; any other may be a limit that never binds.
         self.forcing = np.ones(self.count, bool)
         self.forcing[self.ends[0] : self.ends[1]] = problem.inequalities.constant < 0
