@@ -61,7 +61,8 @@ class Step:
         centring = max(centring, min(0.8, 0.1 * at.infeasibility / gap))
         target = centring * gap / at.model.degree
         best = self._newton_direction(target, predicted, self._tolerance)
-        for _ in range(_CORRECTORS):
+        # With constrained terms each corrector runs conjugate gradients afresh, and only the first pays.
+        for _ in range(1 if self._constrained and self.system.iterations else _CORRECTORS):
             lengths = np.minimum(best.lengths, 1.0)
             if lengths.min() > _LONG_ENOUGH:
                 break
