@@ -211,6 +211,27 @@ def test_a_conflict_apart_from_the_terms_is_proven_despite_a_safe_form():
     assert_ends(model, "infeasible", "proved", "gurobi_direct")
 
 
+@pytest.mark.parametrize(
+    ("solver", "part", "message"),
+    [
+        ("highs", lambda m: pyo.SOSConstraint(var=m.x, sos=1), "SOS.*'scip'"),
+        pytest.param(
+            "ipopt", lambda m: pyo.SOSConstraint(var=m.x, sos=1), "SOS.*'scip'", marks=needs("ipopt")
+        ),
+        pytest.param(
+            "cplex_direct",
+            lambda m: pyo.Constraint(expr=m.x["oil"] * m.x["gas"] == 0.1),
+            "not convex.*'ipopt'",
+            marks=needs("cplex_direct"),
+        ),
+    ],
+)
+def test_a_solver_that_cannot_take_the_model_is_told_of_one_that_can(solver, part, message):
+    model = least_cvar()
+    model.part = part(model)
+    assert_ends(model, "solverFailure", message, solver)
+
+
 @needs("ipopt")
 def test_a_local_solver_proves_no_bound():
     """It stays in the worse of two valleys."""

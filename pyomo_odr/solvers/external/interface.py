@@ -20,8 +20,8 @@ from pyomo.opt import SolverStatus
 from pyomo_odr.errors import InputError
 
 _REMEDY = "Name an installed solver, such as 'ipopt', 'scip' or 'gurobi', or leave solver out."
-_FOR_NONLINEAR = "Name a solver that takes nonlinear models, such as 'ipopt' or 'scip'"
-_TOO_NONLINEAR = re.compile("nonlinear|non-linear|degree|quadratic|not convex|non-?convex", re.IGNORECASE)
+_FOR_NONLINEAR = "Name a solver that takes any nonlinear row, such as 'ipopt' or 'scip'"
+_TOO_NONLINEAR = re.compile("nonlinear|non-linear|degree|quadratic", re.IGNORECASE)
 _COMPLAINT = re.compile(r"error|invalid|not a valid|unknown|unable|cannot|licen[sc]e [ef]", re.IGNORECASE)
 _LEAST_ERROR = 5e-9  # of a bound near 0, in an objective whose summands are at least 1
 _BOUND_DUALS = ("ipopt_zL_out", "ipopt_zU_out")  # which add up to the reduced costs
@@ -234,6 +234,8 @@ def _failure(error: Exception, log: str) -> Claim:
     words = f"{type(error).__name__}: {error}".rstrip(". \n")
     if "SOS" in words:
         return Claim(Said.FAILED, f"{words}. Name a solver that takes them, such as 'scip'")
+    if "convex" in words.lower():  # which is not said of our cones
+        return Claim(Said.FAILED, f"{words}. {_FOR_NONLINEAR}")
     if _TOO_NONLINEAR.search(words):
         return Claim(Said.UNREADABLE, f"{words}. {_FOR_NONLINEAR}")
     complaint = next(filter(_COMPLAINT.search, log.partition("Solver log:")[2].splitlines()), "").strip(". ")
