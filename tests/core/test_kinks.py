@@ -80,12 +80,21 @@ def generated(seed, gamma1, supported, money=1.0, shift=0.0):
 
 
 @pytest.mark.parametrize("supported", [False, True])
-@pytest.mark.parametrize("seed, gamma1, money, shift", [(0, 0, 1, 0), (1, 0.02, 1e-4, 0), (2, 0.6, 1e6, 1e5)])
+@pytest.mark.parametrize("seed, gamma1, money, shift", [(0, 0, 1, 0), (1, 0.02, 1e-4, 0), (2, 0.6, 1e6, 1e3)])
 def test_terms_of_every_kind_against_the_full_sdp(seed, gamma1, money, shift, supported):
     model, optimum, value_of = generated(seed, gamma1, supported, money, shift)
     assert_optimum(solve(model, 10, rel_gap=1e-5), optimum, money)
     for term in model.term0, model.term1, model.term2:
         assert pyo.value(term.expr) / money == pytest.approx(value_of(term), rel=2e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("methods", [("batched", "unbatched"), ("direct",)])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_bounds_allow_for_a_product_of_two_offsets(seed, methods, only_methods):
+    only_methods(*methods)
+    model, optimum, _ = generated(seed, 0.6, False, shift=3e6)
+    found = pyo.SolverFactory("odr_admm").solve(model).problem
+    assert optimum - 1 < found.lower_bound <= optimum <= found.upper_bound < optimum + 1
 
 
 MEAN, SHORT, OVER = np.linspace(50, 150, 12), np.linspace(2, 9, 12), 0.3

@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.certify.feasibility import ROUNDING, is_feasible, price_of_violations, repaired
 from pyomo_odr.core.certify.lagrangian import dual_bound, proves_infeasibility
+from pyomo_odr.core.certify.offsets import reading_errors
 from pyomo_odr.core.certify.reach import WELL_CONDITIONED, least_reach
 from pyomo_odr.core.outcome import Distribution, Duals, Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Problem
@@ -154,7 +155,7 @@ class Ledger:
         distributions: Sequence[Distribution | None] = (),
     ) -> None:
         """A bound that another ledger or a search tree has proven, with its evidence; inf if infeasible."""
-        value -= self._margin(value)
+        value -= self._margin(value) + self._price_of_reading(duals)
         if value > self.lower and (value < math.inf or self.point is None):
             self.lower, self.duals = value, duals
             self.adversaries, self.distributions = adversaries, distributions
@@ -214,6 +215,10 @@ class Ledger:
     def _reach(self) -> Array:
         return least_reach(self.problem)
 
+    @cached_property
+    def _reading_errors(self) -> Array:
+        return reading_errors(self.chain)
+
     def _why_open(self) -> str:
         advice = (
             f"The last failure was: {self.run.failure}"
@@ -233,7 +238,15 @@ class Ledger:
         value += self._margin(value)
         if duals is not None and self.lower < math.inf:
             value += price_of_violations(problem, point, duals)
-        return value + self._price_of_doubt(point, duals)
+        return value + self._price_of_doubt(point, duals) + self._price_of_reading(duals)
+
+    def _price_of_reading(self, duals: Duals | None) -> float:
+        errors = self._reading_errors
+        return (
+            float(np.abs(self.problem.prices(duals)[self.problem.value_columns]) @ errors)
+            if errors.any()
+            else 0.0
+        )
 
     def _price_of_doubt(self, point: Array, duals: Duals | None) -> float:
         """What the digits that a set's data lacks could be worth at the point."""
