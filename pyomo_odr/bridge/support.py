@@ -141,12 +141,14 @@ class DeclaredSupport:
         rounding = np.abs(rest[columns]) <= 1e-9 * (abs(root).T @ np.abs(shift))
         rest[columns[rounding | (root.shape[0] == len(columns))]] = 0.0
         square = shift @ shift + side * (bound - body.constant[0])
-        if shift @ shift > 100 * abs(square) and not rest[self.size :].any():
+        if shift @ shift > 100 * abs(square):
             # The expanded constant has lost the digits of the radius. The row as written still has them.
             centre = np.zeros(self.size)
             centre[columns] = -units * (unit_root.T @ gram.solve(shift))
             at_centre = self._at(self._rows[row].to_bounded_expression()[1], centre)
             square = side * (bound - at_centre) + rest[: self.size] @ centre
+            for weight, epigraph in zip(rest[self.size :], self._symbols.epigraphs.values(), strict=True):
+                square += weight * epigraph.sign * self._at(epigraph.node, centre) if weight else 0.0
         vector = Affine(root @ selection(columns, self._width).matrix, shift)
         room = Affine(sp.csr_array(-rest[None]), np.array([square]))
         cone = 1 + max([-1, *(part[0] for part in self._parts)])

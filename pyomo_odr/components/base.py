@@ -19,6 +19,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
+from numbers import Real
 from typing import Any, ClassVar
 
 from pyomo.core.base.block import Block, BlockData
@@ -190,6 +191,10 @@ class Declared(Block):
         indexes, name = list(positional), cls._positional_argument
         if name and name not in keywords and not all(isinstance(each, SetData) for each in indexes):
             keywords[name] = indexes.pop(-1 if isinstance(indexes[0], SetData) else 0)
+        if name and any(isinstance(each, Real) for each in indexes):
+            raise InputError(
+                f"{cls._kind} takes only {name} and index sets by position. Give the number by its keyword."
+            )
         return tuple(indexes)
 
     @classmethod

@@ -113,6 +113,32 @@ def test_a_robust_row_on_a_ball_that_rounding_has_moved(speck):
     assert_encloses(solved(m), -4 / (2 + 0.5 * math.sqrt(2)))
 
 
+POINTS = {
+    "bounds": lambda m, z: m.set.update(bounds=(MEAN, MEAN)),
+    "budget": lambda m, z: m.set.support.add(sum(map(abs, z)) <= 0),
+    "ball": lambda m, z: m.set.support.add(z @ z <= 0),
+}
+AROUND_THE_MEAN = {
+    "range": lambda: odr.UncertaintySet(bounds=(MEAN - 1, MEAN + 2)),
+    "mean": lambda: odr.UncertaintySet(mean=MEAN),
+    "variance": lambda: odr.MomentSet(mean=MEAN, variance=1),
+    "covariance": lambda: odr.MomentSet(mean=MEAN, covariance=np.eye(3)),
+    "wasserstein": lambda: odr.WassersteinSet([MEAN, MEAN], radius=1),
+}
+
+
+@pytest.mark.parametrize("support", POINTS)
+@pytest.mark.parametrize("kind", AROUND_THE_MEAN)
+def test_a_support_of_one_point_gives_the_nominal_problem(kind, support):
+    m, xi = holding(AROUND_THE_MEAN[kind]())
+    POINTS[support](m, (xi - MEAN) / (0.3 * DEVIATION))
+    m.x = pyo.Var(bounds=(-10, 10))
+    m.limit = odr.RobustConstraint(expr=m.x * (WEIGHTS @ xi) <= 23)
+    m.risk = odr.WorstCaseCVaR(loss=m.x * xi[1])
+    m.total = pyo.Objective(expr=m.risk.expr)
+    assert_encloses(solved(m), -4)
+
+
 def test_a_range_and_a_mean_give_edmundson_and_madanskys_bound():
     m, xi = holding(odr.UncertaintySet(bounds=(10, 50), mean=[20, 40]))
     cost = odr.maximum(xi[0] - 30, 0) + abs(xi[1] - 35)

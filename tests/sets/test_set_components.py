@@ -148,6 +148,11 @@ def test_an_unbounded_support_is_refused(kind):
         solved(m)
 
 
+def test_a_radius_needs_its_keyword():
+    with pytest.raises(odr.ODRError, match="samples and index sets by position"):
+        odr.WassersteinSet(SAMPLES, 0.1)
+
+
 def test_a_sample_outside_the_support_is_refused():
     with pytest.raises(odr.ODRError, match=r"sample 4 .*'oil' is 10.*Widen"):
         purchase("wasserstein", bounds=(0, 9))

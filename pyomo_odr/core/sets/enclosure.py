@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
@@ -38,10 +40,12 @@ def enclosure(shape: Shape) -> tuple[Array, Array, Array]:
         low, high = _by_inverse(shape, low, high)
     low, high = _solved(shape, low, high, ~np.isfinite(high - low))
     centre, margin = _centre(shape, low, high)
-    coupled = np.isin(np.arange(shape.size), shape.region.rows.matrix.indices) & (low < high)
+    coupled = np.isin(np.arange(shape.size), shape.region.rows.matrix.indices)
+    coupled &= half_widths(low, high) > 0
     if margin < _THIN and coupled.sum() <= _MOST_TIGHTENED:
-        low, high = _solved(shape, low, high, coupled)
-        centre, margin = _centre(shape, low, high)
+        with suppress(UnboundedSupportError):  # the box is finite, so the solver has merely failed
+            low, high = _solved(shape, low, high, coupled)
+            centre, margin = _centre(shape, low, high)
     if margin < -1e-7:
         raise EmptySupportError
     return low, high, centre

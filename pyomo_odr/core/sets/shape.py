@@ -99,7 +99,10 @@ class Shape:
 
     @cached_property
     def whole(self) -> Region:
-        """The region's rows, then those of the box. An entry that cannot move gets none."""
+        """The region's rows, then those of the box. An entry that cannot move gets none.
+
+        So a set must give such an entry the deviation 0, which takes it out of every slope.
+        """
         moves = self.low < self.high
         below, above = (np.flatnonzero(np.isfinite(end) & moves) for end in (self.low, self.high))
         signs = np.repeat([1.0, -1.0], [len(below), len(above)])

@@ -36,7 +36,7 @@ class VarianceAmbiguity(AmbiguitySet):
     description = "a MomentSet with variances alone"
 
     def __init__(self, support: Shape, mean: Array, variance: Array, gamma1: float, gamma2: float) -> None:
-        self.mean, self.deviation = mean, np.sqrt(variance) * (gamma2 > 0)
+        self.mean, self.deviation = mean, np.sqrt(variance) * (gamma2 > 0) * (support.low < support.high)
         self.drift, self.gamma2 = min(gamma1, gamma2) ** 0.5, gamma2  # how far each mean may move
         self.shape = support.around(mean, self.deviation)
         self.limits_marginals_only = not self.shape.height

@@ -31,7 +31,7 @@ class WassersteinAmbiguity(AmbiguitySet):
         # An entry that the samples hold constant can still move, and a robust row must allow for that.
         deviation = np.sqrt(np.square(samples - self.mean).mean(axis=0)) + radius
         deviation = np.where(deviation > 0, deviation, np.where(self.mean != 0, np.abs(self.mean), 1.0))
-        self.deviation = np.minimum(deviation, support.high - support.low)
+        self.deviation = np.clip(support.high - support.low, 0, deviation)
         shape = support.around(self.mean, self.deviation)
         self.ball = Ball(standard(self, samples), shape, self.deviation, radius, norm)
         self._bounds = (
