@@ -42,7 +42,6 @@ from pyomo_odr.core.runtime.threads import one_blas_thread
 from pyomo_odr.core.sets.moments.ambiguity import needs_psd_cones
 from pyomo_odr.errors import InputError
 from pyomo_odr.transforms.standing import StandingForm, attach, write_maxima
-from pyomo_odr.transforms.targets import blocks_among
 
 
 @dataclass(frozen=True)
@@ -81,12 +80,12 @@ class PlainRewrite:
     _guessed: dict[int, tuple[VarData, Any]] = field(default_factory=dict, init=False)  # by id: what it held
     _watched: dict[Any, Any] = field(default_factory=dict, init=False)
 
-    def apply(self, terms: list[TermData], targets: Any = None) -> None:
-        """With `targets`, only the cones in those blocks are rewritten."""
+    def apply(self, terms: list[TermData], chosen: list[Any] | None = None) -> None:
+        """With `chosen`, only the cones among those blocks are rewritten."""
         first = first_stage(self.model)
         declared = first.declared
         early = set(declared)  # a RobustConstraint on recourse variables goes with their term
-        chosen = declared if targets is None else blocks_among(self.style.name, self.model, targets)
+        chosen = declared if chosen is None else chosen
         for block in chosen:
             if isinstance(block, PSDConstraintData):
                 raise InputError(

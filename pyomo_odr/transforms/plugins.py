@@ -21,7 +21,7 @@ from pyomo_odr.transforms.explicit import explicit_form
 from pyomo_odr.transforms.plain import NLP, SMALL_UNIT, SOCP, PlainRewrite, Style
 from pyomo_odr.transforms.reformulation import Reformulation, reformulation_of
 from pyomo_odr.transforms.standing import attach
-from pyomo_odr.transforms.targets import by_term, find_terms
+from pyomo_odr.transforms.targets import blocks_among, by_term, find_terms
 
 logger = logging.getLogger("pyomo.odr")
 _TAKERS = {
@@ -75,7 +75,7 @@ class Plain(TermTransformation):
                     "least 1, or leave it out."
                 )
         rewrite = PlainRewrite(model, self.style, dimensions)
-        rewrite.apply(terms, targets)
+        rewrite.apply(terms, None if targets is None else blocks_among(name, model, targets))
         weights = [
             value(use.weight) * term.reformulation.unit
             for term in terms

@@ -113,3 +113,20 @@ def test_a_safe_form_with_no_point_is_not_called_infeasible():
     assert pyo.SolverFactory("odr_conic").solve(plain).solver.termination_condition == "infeasible"
     results = pyo.SolverFactory("odr_admm").solve(plain)
     assert results.solver.termination_condition == "other" and results.problem.lower_bound == -math.inf
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        pytest.param("dro.socp", "gurobi_direct", marks=needs("gurobi_direct")),
+        pytest.param("dro.nlp", "ipopt", marks=needs("ipopt")),
+    ],
+)
+def test_a_cone_that_was_rewritten_before_is_driven_as_it_stands(name, solver):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), initialize=0.5)
+    m.ball = odr.SOCConstraint(vector=m.x, bound=2)
+    m.objective = pyo.Objective(expr=m.x[0] + 2 * m.x[1] - 2 * m.x[2])
+    plain = rewritten(m, name)
+    pyo.assert_optimal_termination(drive(plain, solver))
+    assert pyo.value(plain.objective) == pytest.approx(-6, rel=1e-4)

@@ -63,6 +63,7 @@ class Workspace:
         name_every_use(self._uses)
         self._readings = {term: read_term(term) for term in self.terms}
         self._cones, self._sos = found.second_order, found.sos
+        self._targets = [*found.second_order, *found.psd]  # the rows of an earlier rewrite stay as they are
         constraints = [row for row in first.rows if row.ctype is pyo.Constraint]
         self._rows = {row: Row(row.name, row.lb, row.body, row.ub) for row in constraints}
         self.variables = self._free_variables([row.expr for row in first.rows])
@@ -169,7 +170,7 @@ class Workspace:
             term: self.margins.get(term, 0.0) - units[term] * self._own.relief for term in self._limited
         }
         changes: dict[str, Any] = {"relaxed": self._members} if relax else {"shifts": shifts}
-        PlainRewrite(self.model, style, **changes).apply(self.terms)
+        PlainRewrite(self.model, style, **changes).apply(self.terms, self._targets)
         for row, factor in self._factors.items():
             factor.value = 1 / power_of_two(self._term_size(row, self._units) or 1.0)
         self._own.factor.value = self._objective_factor()
