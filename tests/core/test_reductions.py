@@ -236,7 +236,7 @@ def test_a_closed_gap_does_not_excuse_a_missed_parabola():
     m = newsvendor()
     step = m.x / 1e4 - 1e5
     m.rows.add(m.y >= step**2 + 1e-12)
-    m.y.setub(0.7**2)
+    m.y.setub(0.49 + 1e-12)
     m.cost = pyo.Objective(expr=step + 10.3 + 5 * shortage(m, step + 10.3, 0, "shortage"))
     assert 11 + 5 * SHORTAGE - 1e-6 <= solve(m).problem.upper_bound < 15
 

@@ -12,6 +12,7 @@ from pyomo_odr.bridge.extract import extract
 from pyomo_odr.core.methods.approximation.incumbent import with_complete_bases
 from pyomo_odr.core.methods.approximation.written import solve_written
 from pyomo_odr.core.methods.integer.conic import ConicRelaxation
+from pyomo_odr.core.methods.loop import search
 from pyomo_odr.core.methods.table import new_run
 from pyomo_odr.core.outcome import Ending
 from pyomo_odr.core.runtime.run import Options
@@ -126,3 +127,13 @@ def test_a_nodes_bound_allows_for_the_back_ends_error():
     m.cost = pyo.Objective(expr=m.x)
     answer = node(m, loosened(-5e-8))
     assert answer.status is Status.OPTIMAL and -1e-6 <= answer.bound <= 1e-10
+
+
+def test_a_point_just_outside_a_cone_is_drawn_inside():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.cone = odr.SOCConstraint(vector=[m.x, m.y], bound=1)
+    m.cost = pyo.Objective(expr=3 * m.x + 4 * m.y)
+    outcome = search(extract(m).problem, run_with(loosened(8e-8)))
+    assert outcome.ending is Ending.OPTIMAL and outcome.lower <= -5 <= outcome.upper
+    assert np.linalg.norm(outcome.point) <= 1

@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_odr.backends.program import Array
 from pyomo_odr.core.affine import Affine
-from pyomo_odr.core.certify.ledger import Ledger
+from pyomo_odr.core.certify.ledger import Candidate, Ledger
 from pyomo_odr.core.methods.loop import Method, Step, search, stop_at_limit
 from pyomo_odr.core.outcome import Duals, Outcome
 from pyomo_odr.core.problem import Problem
@@ -49,10 +50,12 @@ class Diagnosis(Method):
             ledger.offer_bound(math.inf, _certificate(problem, found.duals))
         if found.point is None or found.upper > _CLEARLY / 100:
             return False
-        held = iter(found.terms)
+        held, inside, refused = iter(found.terms), found.point[:-1], ledger.first
         ledger.offer_point(
-            found.point[:-1], [next(held).witness if each else None for each in problem.constrained_terms]
+            inside, [next(held).witness if each else None for each in problem.constrained_terms]
         )
+        if refused is not None and ledger.point is not None and ledger.lower > -math.inf:
+            _offer_between(ledger, refused, ledger.point)
         return True
 
     def _solve(self, problem: Problem, run: Run) -> Outcome:
@@ -61,6 +64,14 @@ class Diagnosis(Method):
         return stop_at_limit(
             search(problem, run.nested(rel_gap=0.5, abs_gap=_CLEARLY / 100 * run.unit, methods=others))
         )
+
+
+def _offer_between(ledger: Ledger, refused: Candidate, inside: Array) -> None:
+    """A point that narrowly misses a cone is mended by a short step towards one that lies inside."""
+    witnesses = [valuation.witness for valuation in refused.valuations]
+    for share in 1e-6, 1e-5, 1e-4:
+        if ledger.point is inside and not ledger.closed:
+            ledger.offer_point(refused.point + share * (inside - refused.point), witnesses)
 
 
 def least_violation(problem: Problem, everywhere: bool = False) -> Problem:
