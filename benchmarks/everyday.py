@@ -108,6 +108,25 @@ class Shelf:
         return cp.Problem(cp.Maximize(profit), [cp.sum(stock) <= self.mean.sum()]).solve(cp.CLARABEL)
 
 
+class DoubtfulShelf(Shelf):
+    """The same with doubt about the mean. The rival puts a parabola below each product's two pieces."""
+
+    gamma1, gamma2 = 0.1, 1.3
+
+    def model(self) -> pyo.ConcreteModel:
+        m = super().model()
+        m.demand.update(gamma1=self.gamma1, gamma2=self.gamma2)
+        return m
+
+    def by_hand(self) -> float:
+        stock, height, tilt, curvature = (cp.Variable(len(self.mean)) for _ in range(4))
+        rows = [stock >= 0, cp.sum(stock) <= self.mean.sum()]
+        for margin, slope in (stock - height, -tilt), (self.mean - height, self.deviation - tilt):
+            rows.append(cp.SOC(margin + curvature, cp.vstack([margin - curvature, slope]), axis=0))
+        sold = height - self.gamma1**0.5 * cp.abs(tilt) - self.gamma2 * curvature
+        return cp.Problem(cp.Maximize(self.price @ sold - cp.sum(stock)), rows).solve(cp.CLARABEL)
+
+
 class Seasons:
     """Production under a linear decision rule, with chance constraints on both sides of output and stock."""
 
@@ -217,6 +236,7 @@ CASES = {
     "seasons(48)": partial(against_hand, partial(Seasons, 48), 1.5),
     "shelf(2000)": partial(against_hand, partial(Shelf, 2000), 25),
     "shelf(2000), growth": _shelf_growth,
+    "shelf(2000), doubtful mean": partial(against_hand, partial(DoubtfulShelf, 2000), None),
     **{
         f"every_shortage({n})": partial(against_hand, partial(EveryShortage, n), 1.5, against="full SDP")
         for n in range(4, 10)
