@@ -160,7 +160,7 @@ def _commitment(units: int, hours: int, lines: int, seed: int) -> Row:
         return replace(row, missed="no point")
     late = f"that is later than {_FIRST_POINT:.0%}" if share > _FIRST_POINT else ""
     note = "; ".join(filter(None, [row.note, f"first point after {share:.0%} of the time"]))
-    return replace(row, note=note, missed=row.missed or late)
+    return replace(row, note=note, missed=row.missed or late, also=f"a point within {_FIRST_POINT:.0%}")
 
 
 CASES = {

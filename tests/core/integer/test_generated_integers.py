@@ -214,3 +214,22 @@ def test_tracking_an_index_that_the_relaxation_meets_exactly(big):
     m.limit = odr.ChanceConstraint(range(20), rule=lambda m, k: lag <= best + 1 + k, probability=0.9)
     m.cost = pyo.Objective(expr=m.risk.expr)
     assert_proven(pyo.SolverFactory("odr_admm").solve(m, max_iterations=3), best)
+
+
+@pytest.mark.parametrize(("products", "room"), [(120, 0.7), (120, 1.2), (10, 0.8)])
+def test_whole_orders_of_many_products_under_a_capacity(products, room):
+    """By Scarf's formula each profit is concave, so the best units, taken one by one, are optimal."""
+    rng = np.random.default_rng(0)
+    mean, price = rng.uniform(50, 150, products), rng.uniform(2, 5, products)
+    deviation, capacity, orders = mean / 5, room * mean.sum(), np.arange(400)[:, None]
+    profits = price * (orders + mean - np.hypot(orders - mean, deviation)) / 2 - orders
+    gains = np.sort(np.diff(profits, axis=0), axis=None)[::-1][: int(capacity)]
+    m = pyo.ConcreteModel()
+    m.order = pyo.Var(range(products), within=pyo.NonNegativeIntegers)
+    m.demand = odr.MomentSet(mean=mean, covariance=np.diag(deviation**2))
+    m.sales = odr.WorstCaseExpectation(range(products), min_of=lambda m, i: [m.order[i], m.demand.xi[i]])
+    m.capacity = pyo.Constraint(expr=sum(m.order.values()) <= capacity)
+    profit = sum(price[i] * m.sales[i].expr - m.order[i] for i in m.order)
+    m.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
+    results = pyo.SolverFactory("odr_admm").solve(m, max_iterations=3 if products > 100 else 100)
+    assert_proven(results, profits[0].sum() + gains[gains > 0].sum())

@@ -24,7 +24,7 @@ _FAILURES = 10  # assignments that may stay unresolved
 _POOL = 5  # points of one MILP that are visited
 _FIRST_NODES = 1000  # a MILP that needs more gets fresh cuts first, and the solver's heuristics
 _SEARCHES = 3  # of neighbourhoods, before the first whole MILP
-_FEWEST_FIXED = 25  # integers that make a neighbourhood worth a MILP
+_FEWEST_NARROWED = 25  # integers that make a neighbourhood worth a MILP
 _ROOT_WORK = 300  # what a MILP costs before it branches, in nodes
 _LARGEST_UNIT = 128  # of an integer, beside continuous variables of about 1
 _GRACE = 0.5  # seconds past a limit for turning a MILP's point into the answer
@@ -84,7 +84,7 @@ class OuterApproximation:
         return solution
 
     def _neighbourhood(self) -> Region | None:
-        """The assignments that keep each integer on which the relaxation and the best point agree.
+        """The assignments within 1 of the relaxation that keep what it and the best point agree on.
 
         Its small MILP finds a good point and the cuts around it, so that the whole MILP is seldom repeated.
         """
@@ -92,10 +92,11 @@ class OuterApproximation:
         if root is None or not self._searches:
             return None
         agreed = np.abs(root - np.round(root if point is None else point[self.integers])) < INTEGRALITY
-        if agreed.all() or agreed.sum() < max(_FEWEST_FIXED, len(root) / 2):
+        least, most = problem.lower[self.integers], problem.upper[self.integers]
+        reach = np.where(agreed, 0.0, 1.0) + INTEGRALITY
+        lower, upper = np.maximum(np.ceil(root - reach), least), np.minimum(np.floor(root + reach), most)
+        if agreed.all() or (upper - lower < most - least).sum() < max(_FEWEST_NARROWED, len(root) / 2):
             return None
-        bounds = problem.lower[self.integers], problem.upper[self.integers]
-        lower, upper = (np.where(agreed, np.round(root), bound) for bound in bounds)
         return Region(lower, upper, -math.inf)
 
     def _search(self, nearby: Region) -> None:

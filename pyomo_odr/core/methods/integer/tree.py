@@ -50,6 +50,11 @@ class Tree:
         """Look for a first point by rounding up: all at once, or else ever fewer, and at last one down."""
         lower, upper = self._open[0].lower, self._open[0].upper
         values, count = self.master.root, len(lower)
+        if values is not None and (upper - lower > 1).all():  # quantities, which rounding changes little
+            for rounded in np.round(values), np.floor(values + INTEGRALITY):
+                self.master.visit(np.clip(rounded, lower, upper))
+                if self.master.ledger.point is not None:
+                    return
         for _ in range(_DEEPEST_DIVE):
             if values is None or is_integral(values):
                 break
