@@ -40,7 +40,7 @@ def trial(draw: Callable[..., Array], rows: int, columns: int) -> tuple[float, f
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", type=int, default=200, help="simulated for each line")
+    parser.add_argument("--tables", type=int, default=100, help="simulated for each line")
     tables, rng = parser.parse_args().tables, np.random.default_rng(0)
     draws = {
         "normal": rng.standard_normal,

@@ -143,8 +143,8 @@ class DeclaredSupport:
         square = shift @ shift + side * (bound - body.constant[0])
         if shift @ shift > 100 * abs(square):
             # The expanded constant has lost the digits of the radius. The row as written still has them.
-            centre = np.zeros(self.size)
-            centre[columns] = -units * (unit_root.T @ gram.solve(shift))
+            centre = np.array(self.declared._centre(self.declared._current()))
+            centre[columns] -= units * (unit_root.T @ gram.solve(root @ centre[columns] + shift))
             at_centre = self._at(self._rows[row].to_bounded_expression()[1], centre)
             square = side * (bound - at_centre) + rest[: self.size] @ centre
             for weight, epigraph in zip(rest[self.size :], self._symbols.epigraphs.values(), strict=True):

@@ -25,3 +25,10 @@ def check(case, **options):
 @pytest.mark.parametrize("seed", range(len(KINDS) * len(SHAPES)))
 def test_the_bounds_are_true_and_the_worst_case_belongs_to_the_set(seed):
     check(Case(seed))
+
+
+@pytest.mark.parametrize("shape", ["ellipsoid", "paraboloid"])
+def test_a_quadratic_far_from_the_origin_keeps_its_digits(shape):
+    case = Case(95, "range", shape)
+    case.shift = 1e6 * case.scale
+    check(case)
