@@ -20,6 +20,7 @@ from pyomo_odr.bridge.trees import is_data, parts
 from pyomo_odr.bridge.typical import Typical, addends, power_of_two
 from pyomo_odr.bridge.uses import first_stage, name_every_use
 from pyomo_odr.components.recourse import recourse_variables
+from pyomo_odr.components.rewritten import Rewritten
 from pyomo_odr.components.term import TermData
 from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.plain import valued_at
@@ -41,6 +42,11 @@ class Verdict:
     point: CheckedPoint | None
     fault: Fault | None  # the worst one, if there is no point
     misjudged: bool = False  # whether the scales that the solver saw were far from those at this point
+
+
+def _is_cone(row: Any) -> bool:
+    """Whether an earlier rewrite wrote it for a cone."""
+    return isinstance(row.parent_block(), Rewritten) and row.parent_component().local_name == "cones"
 
 
 class Workspace:
@@ -140,7 +146,7 @@ class Workspace:
     @cached_property
     def is_conic(self) -> bool:
         """Whether the model's own rows and pieces are linear, once it is rewritten."""
-        bodies = [self._own.objective.expr, *(row.body for row in self._rows)]
+        bodies = [self._own.objective.expr, *(row.body for row in self._rows if not _is_cone(row))]
         is_lifted = any(reading.lifts for reading in self._readings.values())
         return not is_lifted and all(polynomial_degree(body) in (0, 1) for body in bodies)
 
