@@ -20,6 +20,7 @@ from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Chain
 from pyomo_odr.core.reductions.rebalancing import Rebalancing
 from pyomo_odr.core.reductions.scaling import Scaling
+from pyomo_odr.core.reductions.standard import reduced
 from pyomo_odr.core.runtime.run import Options, Run
 from tests.support import cases
 
@@ -362,6 +363,20 @@ def test_a_mixture_of_cuts_is_made_a_true_one(mixture):
         array(11.5, 0), duals(), two_atoms(9, 14), mixtures=[array(*mixture)]
     )
     assert bound == pytest.approx(14)
+
+
+def test_the_digits_lost_in_multiplying_out_widen_both_bounds():
+    """The product holds 1e12, whose last place is 1e-4. The optimum is 0, at x = 1e6."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(1e6 - 1, 1e6 + 1))
+    m.set = odr.MomentSet(mean=[1e6], covariance=[[1]])
+    m.risk = odr.WorstCaseCVaR(loss=(m.x - 1e6) * (m.set.xi[0] - 1e6), level=0.5)
+    m.cost = pyo.Objective(expr=m.risk.expr)
+    ledger = ledger_of(reduced(extract(m).problem))
+    ledger.offer_bound(0.0)
+    ledger.offer_point(np.clip([ledger.problem.lower, ledger.problem.upper], -1e3, 1e3).mean(axis=0))
+    outcome = ledger.outcome(Ending.STALLED)
+    assert -1e-2 < outcome.lower < -1e-4 and 1e-4 < outcome.upper < 1e-2
 
 
 def test_backing_off_tightens_only_tight_rows_with_terms():
