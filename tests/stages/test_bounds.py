@@ -24,6 +24,10 @@ def test_generated_models_agree_with_brute_force(seed, other_sets):
     assert check(seed, other_sets) == []
 
 
+def test_a_costly_rounding_error_does_not_keep_the_gap_open():
+    assert check(215, other_sets=True) == []
+
+
 @pytest.mark.parametrize("by_user", [False, True])
 def test_an_early_end_keeps_both_bounds_true(by_user):
     case = on_another_set(draw(5))

@@ -30,6 +30,7 @@ from pyomo_odr.core.term import Written
 # Estimated seconds.
 _PER_CONE, _PER_WORK, _PER_MAXIMUM = 3e-4, 4.5e-10, 0.01
 QUICK, _LONGEST = 1.0, 25.0
+_ACCURATE, _FINEST = 1e-9, 1e-11  # tolerances of the back end
 _SLIGHTLY = 2e-3  # products that are broken by less have lowered a bound by under 0.1 %
 
 
@@ -39,7 +40,7 @@ class Way:
 
     write: Callable[[Builder, Indices], Written]
     seconds: float
-    tolerance: float = 1e-9
+    tolerance: float = _ACCURATE
 
 
 class Ladder:
@@ -174,10 +175,20 @@ class Upper:
             ):
                 added = [ladder.add_products(forms[i], solution.dual) for i, ladder in self.ladders.items()]
                 self.more_products = any(added)
+                # Missed rows are charged at their highest price, which can cost more than the gap allows.
+                proven, claimed = (
+                    self.problem.objective(each) for each in (candidate.point, solution.x[columns])
+                )
+                if (
+                    tolerance == _ACCURATE
+                    and seconds_of(ways) < QUICK
+                    and not run.closed(claimed, proven, 0.5)
+                ):
+                    self.solve(within, ways, _FINEST)
                 return True
             if candidate is not None:
                 within = backed_off(within, self.problem.inequalities(candidate.point))
-            tolerance = max(min(tolerance / 100, 1e-7), 1e-11)
+            tolerance = max(min(tolerance / 100, 1e-7), _FINEST)
         return False
 
     def relaxed_point(self, relaxed: Problem) -> tuple[float, Array | None]:
