@@ -9,7 +9,7 @@ from benchmarks.families import Capacity, FactorPortfolio, Transport
 from pyomo_odr.bridge.extract import extract
 from pyomo_odr.core.covariance import DenseCovariance
 from pyomo_odr.core.methods import table
-from pyomo_odr.core.methods.interior import schur
+from pyomo_odr.core.methods.interior import group_kkt, schur
 from pyomo_odr.core.methods.interior.correlation import Correlation
 from pyomo_odr.core.methods.interior.lu import definite_inverses
 from pyomo_odr.core.reductions.standard import reduced
@@ -65,6 +65,17 @@ def test_it_comes_first_on_a_large_factor_model():
     problem = reduced(extract(FactorPortfolio(60_000, seed=0).declare()).problem).problem
     run = table.new_run(Options())
     assert min(table.METHODS, key=lambda method: method.cost(problem, run)).name == "interior"
+
+
+def test_spans_of_entries_give_the_same_steps(solve, monkeypatch):
+    def uppers():
+        results = solve(Capacity(30, 3, seed=0).declare(), max_iterations=6)
+        return [step["upper"] for step in results.solver.history]
+
+    whole = uppers()
+    monkeypatch.setattr(group_kkt, "_SPAN_NUMBERS", 0)
+    monkeypatch.setattr(group_kkt, "_LEAST_SPAN", 7)
+    assert uppers() == pytest.approx(whole, rel=1e-6) and whole[-1] < whole[1]
 
 
 def test_a_large_model_that_skips_the_first_solve_is_still_found_infeasible(solve):

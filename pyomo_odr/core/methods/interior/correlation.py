@@ -68,12 +68,14 @@ class Correlation:
     def _solver(self) -> Callable[[Array], Array]:
         covariance = self.covariance
         if isinstance(covariance, LowRankCovariance) and covariance.specific.any():  # by Woodbury's identity
-            root = np.maximum(covariance.specific * self.inverse_deviations**2, 1e-9)[:, None] ** 0.5
+            specific = np.maximum(covariance.specific * self.inverse_deviations**2, 1e-9)[:, None]
+            root = np.sqrt(specific)
             basis, sizes, _ = np.linalg.svd(
-                covariance.loadings * self.inverse_deviations[:, None] / root, False
+                covariance.loadings * (self.inverse_deviations[:, None] / root), False
             )
-            damped = basis * (sizes**2 / (1 + sizes**2))
-            return lambda columns: (columns / root - damped @ (basis.T @ (columns / root))) / root
+            basis *= sizes / np.sqrt(1 + sizes**2)
+            basis /= root
+            return lambda columns: columns / specific - basis @ (basis.T @ columns)
         if isinstance(covariance, DenseCovariance) and covariance.triangular:
             deviations = np.sqrt(covariance.variances)[:, None]
             upper = np.asfortranarray(covariance.factor.T)

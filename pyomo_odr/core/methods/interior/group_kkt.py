@@ -23,6 +23,8 @@ from pyomo_odr.core.methods.interior.lu import definite_inverses
 from pyomo_odr.core.methods.interior.schur import TermBlocks
 from pyomo_odr.core.methods.interior.sparsity import GroupSparsity, multiplier
 
+_SPAN_NUMBERS, _LEAST_SPAN = 500_000, 2000
+
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
@@ -108,28 +110,34 @@ class GroupKKT:
             (len(self.sparsity.owners), count * size * width),
         )
         block, coupling = np.zeros((count, order, order)), np.zeros((by_slope.shape[0], order))
-
-        def fill(columns: slice, dual: Array) -> None:
-            """The rows that read π, given π for each of these columns."""
-            moments = at.placement.mT @ dual.reshape(count, size, width * dual.shape[3])
-            block[:, cones, columns] = -self._changes @ moments.reshape(count, width * width, dual.shape[3])
-            coupling[:, columns] = by_slope @ dual.reshape(count * size * width, dual.shape[3])
-
-        changes = (2 * at.congruences.transpose(0, 2, 3, 1)).reshape(count, width, width * elements)
-        fill(cones, self._dual @ (at.placement @ changes).reshape(count, size, width, elements))
         primal, dual = self._solve_entries(-at.displacement, np.zeros(self.shape))
-        fill(slice(-2, -1), dual[..., None])
         block[:, :factors, -2] = -self._factors_of(primal)
         block[:, -2, -2] = inner(at.displacement, primal)
+        changes = (2 * at.congruences.transpose(0, 2, 3, 1)).reshape(count, width, width * elements)
+
+        def fill(columns: slice, span: slice, links: sp.csc_array, dual: Array) -> None:
+            """Add to the rows that read π, given π of a span of entries for each of these columns."""
+            _, length, _, many = dual.shape
+            moments = at.placement[:, span].mT @ dual.reshape(count, length, width * many)
+            block[:, cones, columns] -= self._changes @ moments.reshape(count, width * width, many)
+            coupling[:, columns] += links @ dual.reshape(count * length * width, many)
+
+        # The products below are many times the size of Ξ, so a large group goes span by span.
+        length = max(_SPAN_NUMBERS // max(count * width * order, 1), _LEAST_SPAN)
+        places = np.arange(count * size * width).reshape(self.shape)
+        for span in (slice(start, start + length) for start in range(0, size, length)):
+            links = by_slope if length >= size else by_slope[:, places[:, span].ravel()]
+            moved = (at.placement[:, span] @ changes).reshape(*places[:, span].shape, elements)
+            fill(cones, span, links, self._dual[:, span] @ moved)
+            fill(slice(-2, -1), span, links, dual[:, span, :, None])
+            if factors:
+                fill(slice(factors), span, links, self._by_factor(-self._mixed[:, span], span))
+                primal = self._by_factor(self._primal[:, span], span)
+                products = self._loadings[span].T @ primal.reshape(count, -1, width * factors)
+                products = products.reshape(count, -1, width, factors).transpose(0, 2, 1, 3)
+                block[:, :factors, :factors] -= products.reshape(count, factors, factors)
         if factors:
-            fill(slice(factors), self._by_factor(-self._mixed))
-            primal = self._by_factor(self._primal)
-            products = self._loadings.T @ primal.reshape(count, size, width * factors)
-            products = products.reshape(count, -1, width, factors).transpose(0, 2, 1, 3)
-            identity = np.eye(self._loadings.shape[1])
-            block[:, :factors, :factors] = -products.reshape(count, factors, factors) - np.kron(
-                at.metric, identity
-            )
+            block[:, :factors, :factors] -= np.kron(at.metric, np.eye(self._loadings.shape[1]))
 
         traces = (self._changes @ at.gram.reshape(count, width * width, 1))[..., 0] / 2
         block[:, cones, -2] += traces
@@ -141,10 +149,10 @@ class GroupKKT:
         coupling[self.sparsity.total_links, -1] -= 1.0
         return TermBlocks(block, self.sparsity.owners, self.sparsity.places, coupling)
 
-    def _by_factor(self, blocks: Array) -> Array:
+    def _by_factor(self, blocks: Array, span: slice) -> Array:
         """Each entry's block times each of its loadings: terms × entries × slopes × the factors' columns."""
-        count, size, width = self.shape
-        products = np.einsum("tij,if->tijf", blocks.reshape(count, size, width * width), self._loadings)
+        count, size, width, _ = blocks.shape
+        products = np.einsum("tij,if->tijf", blocks.reshape(count, size, width * width), self._loadings[span])
         return products.reshape(count, size, width, self._factors)
 
     def _factors_of(self, primal: Array) -> Array:
