@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -9,6 +10,7 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 
 import pyomo_odr as odr
+from pyomo_odr.solvers.external.interface import FAMILIES
 from tests.support.conformance import declared, drive, unreadable
 from tests.support.portfolio import (
     BOUNDS,
@@ -230,6 +232,12 @@ def test_a_solver_that_cannot_take_the_model_is_told_of_one_that_can(solver, par
     model = least_cvar()
     model.part = part(model)
     assert_ends(model, "solverFailure", message, solver)
+
+
+@needs("ipopt")
+def test_a_build_that_does_not_know_our_hints_still_solves(monkeypatch):
+    monkeypatch.setitem(FAMILIES, "ipopt", replace(FAMILIES["ipopt"], hints={"no_such_option": 0}))
+    assert_encloses(drive(least_cvar(bounds=BOUNDS), "ipopt"), EXAMPLE_1)
 
 
 @needs("ipopt")

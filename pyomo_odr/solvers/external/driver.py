@@ -155,7 +155,7 @@ class Driver:
     def _solve(self) -> Claim:
         self.run.check_time()
         work, options = self.work, self.run.options
-        return self.other.solve(
+        claim = self.other.solve(
             work.model,
             self.run.seconds_left,
             options.rel_gap / 4,
@@ -163,6 +163,10 @@ class Driver:
             options.verbose,
             work.is_conic,
         )
+        if claim.said is Said.FAILED and self.other.hints:
+            self.other.hints = {}
+            return self._solve()
+        return claim
 
     def _checked(self, claim: Claim) -> Verdict | None:
         """Keep the solver's point if it is safe. A near miss is solved again, with a margin on the terms."""

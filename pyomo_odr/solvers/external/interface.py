@@ -80,10 +80,16 @@ class Family:
     threads: str | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)  # mostly so that its points pass our check
     on_cones: Mapping[str, Any] = field(default_factory=dict)  # where cones are the only nonlinear rows
+    hints: Mapping[str, Any] = field(default_factory=dict)  # for speed; some builds do not know them
 
 
 FAMILIES = {
-    "ipopt": Family(True, "max_cpu_time", settings={"bound_relax_factor": 1e-10, "constr_viol_tol": 1e-7}),
+    "ipopt": Family(
+        True,
+        "max_cpu_time",
+        settings={"bound_relax_factor": 1e-10, "constr_viol_tol": 1e-7},
+        hints={"mumps_permuting_scaling": 0},
+    ),
     **dict.fromkeys(("knitro", "conopt", "snopt", "minos", "bonmin", "multistart"), Family(True)),
     "gurobi": Family(
         False, "TimeLimit", "MIPGap", "Threads", {"FeasibilityTol": 1e-7, "BarQCPConvTol": 1e-8}
@@ -113,7 +119,7 @@ class OtherSolver:
         )
         held = self.solver.config.solver_options if self._is_new else getattr(self.solver, "options", None)
         self._held = dict(held.items()) if held is not None and hasattr(held, "items") else {}
-        self._options = options
+        self._options, self.hints = options, self.family.hints
         self._is_pyomos = type(self.solver).__module__.startswith("pyomo.")
 
     @property
@@ -127,13 +133,10 @@ class OtherSolver:
         """Minimise. `conic` says that cones are the only nonlinear rows. A crash is a claim too."""
         family, chosen = self.family, {name.lower() for name in {**self._held, **self._options}}
         wanted = [(family.seconds, seconds), (family.gap, gap), (family.threads, threads)]
+        wanted += {**family.settings, **self.hints, **(family.on_cones if conic else {})}.items()
         ours = {
             name: setting
-            for name, setting in (
-                *wanted,
-                *family.settings.items(),
-                *(family.on_cones.items() if conic else ()),
-            )
+            for name, setting in wanted
             if name and setting is not None and name.lower() not in chosen
         }
         options = {**ours, **self._held, **self._options}
