@@ -24,7 +24,8 @@ def first_iterate(model: Model, correlations: Sequence[Correlation], point: Arra
     sizes = np.abs(point)
     if not np.delete(point, columns).any():
         point, sizes = _least_norm_point(problem)
-    scale = max(np.delete(sizes, columns).mean(), 1e-3) if problem.size > len(columns) else 1.0
+    smallest = min(1e-3, 5 / problem.size)  # many variables that share one budget are each tiny
+    scale = max(np.delete(sizes, columns).mean(), smallest) if problem.size > len(columns) else 1.0
     margin = np.minimum(scale, (problem.upper - problem.lower) / 4)
     primal = np.zeros(model.size)
     primal[: problem.size] = np.clip(point, problem.lower + margin, problem.upper - margin)
