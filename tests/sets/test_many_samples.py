@@ -20,7 +20,7 @@ from tests.support.sets import Case, cvar
 @pytest.fixture
 def eagerly(monkeypatch):
     """Pool even a few samples, and leave no other method to make up for it."""
-    for name in "_FEWEST_SLOPES", "_FEWEST_POOLED_SLOPES", "_FEWEST_POOLED", "_FEWEST_KEPT":
+    for name in "_FEWEST_SLOPES", "_FEWEST_POOLED_SLOPES", "_FEWEST_POOLED", "_FEWEST_ALONE":
         monkeypatch.setattr(transport, name, 1)
     monkeypatch.setattr(Direct, "steps", lambda self, ledger: iter(()))
 

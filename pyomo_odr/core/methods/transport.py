@@ -26,8 +26,8 @@ from pyomo_odr.core.term import Term, Written
 
 # With fewer, one solve of the whole form is quicker.
 _FEWEST_SLOPES, _FEWEST_POOLED_SLOPES, _FEWEST_POOLED = 2000, 50_000, 1000
-_FEWEST_KEPT = 100  # samples in the first solve
-_MOST_ROUNDS = 20
+_FEWEST_ALONE = 100
+_TRIALS, _MOST_ROUNDS = 6, 20
 
 
 class Transport(Method):
@@ -43,7 +43,7 @@ class Transport(Method):
         problem, balls = ledger.problem, _balls(ledger.problem)
         own: dict[int, Mask | bool] = dict.fromkeys(balls, False)
         poolings = _first_poolings(ledger, balls)
-        for _ in range(_MOST_ROUNDS):
+        for done in range(_MOST_ROUNDS):
             cells = {index: pooling.cell for index, pooling in poolings.items()}
             solution, model, forms, shared = _solve(ledger, balls, own, cells, 1e-9)
             if solution.dual is None:
@@ -60,7 +60,10 @@ class Transport(Method):
             if poolings and solution.x is not None:
                 needs = {index: shared[index].needs(solution.x, balls[index].points) for index in poolings}
                 if not all(pooling.holds(needs[index]) for index, pooling in poolings.items()):
-                    poolings = {index: _refined(pooling, needs[index]) for index, pooling in poolings.items()}
+                    poolings = {
+                        index: _refined(pooling, needs[index], afresh=done < 2 and not np.any(own[index]))
+                        for index, pooling in poolings.items()
+                    }
                     continue
             if settled:
                 return
@@ -89,28 +92,39 @@ def _solve(
 
 
 def _first_poolings(ledger: Ledger, balls: dict[int, Ball]) -> dict[int, Pooling]:
-    """From a solve on a few of the samples, which proves nothing."""
-    random, few = np.random.default_rng(0), {}
-    for index, ball in balls.items():
-        if _is_worth_pooling(ledger.problem.terms[index], ball):
-            # More samples here leave fewer to misplace, by the square root. This balances the two.
-            count, size = ball.points.shape
-            kept = max(round(0.45 * (count**2 * size) ** (1 / 3)), _FEWEST_KEPT)
-            few[index] = replace(ball, points=ball.points[random.choice(count, kept, replace=False)])
-    if not few:
-        return {}
-    solution, _, _, shared = _solve(ledger, balls | few, dict.fromkeys(balls, False), {}, 1e-5)
-    if solution.x is None or solution.dual is None:
-        return {}
-    return {
-        index: Pooling.at(shared[index].needs(solution.x, balls[index].points), len(ball.points))
-        for index, ball in few.items()
+    """Around the mean of some solutions on a few samples each, which prove nothing."""
+    terms, random = ledger.problem.terms, np.random.default_rng(0)
+    alone = {
+        index: _count_alone(ball) for index, ball in balls.items() if _is_worth_pooling(terms[index], ball)
     }
+    needs: dict[int, list[Array]] = {index: [] for index in alone}
+    for _ in range(_TRIALS if alone else 0):
+        few = {
+            index: replace(
+                balls[index], points=random.choice(balls[index].points, count // 2 + 1, replace=False)
+            )
+            for index, count in alone.items()
+        }
+        solution, _, _, shared = _solve(ledger, balls | few, dict.fromkeys(balls, False), {}, 1e-4)
+        if solution.x is None or solution.dual is None:
+            return {}
+        for index in alone:
+            needs[index].append(shared[index].needs(solution.x, balls[index].points))
+    return {i: Pooling.at(np.mean(needs[i], axis=0), count, terms[i].tail) for i, count in alone.items()}
 
 
-def _refined(pooling: Pooling, needs: Array) -> Pooling:
-    """The misplaced samples and some that may follow them. A wild solution can at most double the rows."""
-    return pooling.refined(needs, min(2 * pooling.misplaced(needs) + 20, int(pooling.alone.sum())))
+def _count_alone(ball: Ball) -> int:
+    """Trials on n samples misplace a share of about √(entries/n). This makes that many about n."""
+    count, size = ball.points.shape
+    return max(round(0.45 * (count**2 * size) ** (1 / 3)), _FEWEST_ALONE)
+
+
+def _refined(pooling: Pooling, needs: Array, afresh: bool) -> Pooling:
+    """Pool anew around a good solution. Otherwise free the misplaced samples and some that may follow them."""
+    misplaced, alone = pooling.misplaced(needs), int(pooling.alone.sum())
+    if afresh and misplaced < alone / 8:
+        return Pooling.at(needs, alone, None)
+    return pooling.refined(needs, min(2 * misplaced + 20, alone))
 
 
 def _is_worth_pooling(term: Term, ball: Ball) -> bool:

@@ -20,7 +20,11 @@ class Pooling:
     alone: Mask
 
     @classmethod
-    def at(cls, needs: Array, count: int) -> Pooling:
+    def at(cls, needs: Array, count: int, tail: float | None) -> Pooling:
+        """With so many samples alone. A CVaR's threshold is first moved to where it suits them all."""
+        if tail is not None:
+            outside = needs[:, 0] + np.quantile(needs[:, 1:].max(axis=1) - needs[:, 0], 1 - tail)
+            needs = np.c_[outside, needs[:, 1:]]
         return cls(needs.argmax(axis=1), np.zeros(len(needs), bool)).refined(needs, count)
 
     @property
