@@ -120,7 +120,7 @@ def _count_alone(ball: Ball) -> int:
 
 
 def _refined(pooling: Pooling, needs: Array, afresh: bool) -> Pooling:
-    """Pool anew around a good solution. Otherwise free the misplaced samples and some that may follow them."""
+    """Pool anew around a good solution, or else free the misplaced samples and some that may follow."""
     misplaced, alone = pooling.misplaced(needs), int(pooling.alone.sum())
     if afresh and misplaced < alone / 8:
         return Pooling.at(needs, alone, None)
