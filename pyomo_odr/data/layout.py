@@ -10,10 +10,12 @@ import numpy as np
 from pyomo_odr.backends.program import Array
 from pyomo_odr.data.dates import is_date, is_time_name
 from pyomo_odr.data.labels import listed, parts_of
+from pyomo_odr.data.summaries import summary_word
 from pyomo_odr.data.tables import Table, is_blank
 from pyomo_odr.data.written import is_placeholder, parse, tidy
 
 _TOP = 20  # rows that are enough to show the layout
+_SPREAD = re.compile(r"st|sd|var", re.IGNORECASE)  # tells a description from scenarios called min and max
 _DELIMITERS = {";": "semicolons", "\t": "tabs", "|": "vertical bars", ",": "commas", r"\s+": "spaces"}
 
 
@@ -22,6 +24,8 @@ def check_layout(table: Table) -> None:
         return
     if table.names is not None:
         _require_split(table)
+        _check_lone_decimal_comma(table)
+        _require_observations(table)
     _require_header_on_top(table)
     _check_orientation(table)
 
@@ -70,9 +74,42 @@ def _require_split(table: Table) -> None:
             )
 
 
+def _check_lone_decimal_comma(table: Table) -> None:
+    """One column has no delimiter to show. pandas reads 12,34 as the value 34 in a row labelled 12."""
+    if len(table.columns) != 1 or not table.has_unnamed_labels or table.columns[0].dtype.kind not in "iuf":
+        return
+    labels, digits = np.asarray(table.rows), table.columns[0][np.isfinite(table.columns[0])]
+    if labels.dtype.kind != "i" or len(digits) < 10 or (digits % 1).any() or digits.min() < 0:
+        return
+    steps, fractions = np.diff(labels), digits / 10.0 ** len(str(int(digits.max())))
+    in_turn = (steps >= 0).all() or (steps <= 0).all()
+    shuffled = len(np.unique(labels)) == len(labels) and 0 <= labels.min() < len(labels)
+    even = abs(fractions.mean() - 0.5) < 0.2 and fractions.std() > 0.24  # as decimals are, and few counts
+    if not labels.any() or (even and not in_turn and not shuffled):
+        table.warn(
+            f"seems to be split at its decimal commas: its first row may be {_line(table, 0)!r}. If so, read "
+            "the file with pandas.read_csv(path, sep=';', decimal=',')."
+        )
+
+
+def _require_observations(table: Table) -> None:
+    """The moments of a table are a table too, and are easily passed in its place."""
+    if not 1 < len(table.rows) <= max(_TOP, len(table.columns)):
+        return
+    labels = list(table.rows)
+    if not all(isinstance(label, str) for label in labels):
+        return
+    remedy = "Pass the observations, or give the moments to MomentSet(mean=..., {}=...)."
+    square = labels == table.names and all(column.dtype.kind == "f" for column in table.columns)
+    if square and np.allclose(matrix := np.array(table.columns), matrix.T, atol=0):
+        table.refuse(f"is a covariance or correlation matrix. {remedy.format('covariance')}")
+    if all(map(summary_word, labels)) and any(_SPREAD.match(label) for label in labels):
+        table.refuse(f"holds only statistics: {listed(labels)}. {remedy.format('variance')}")
+
+
 def _line(table: Table, row: int) -> str:
     """Much as the file had it."""
-    label = () if type(table.rows).__name__ in ("range", "RangeIndex") else parts_of(table.rows[row])
+    label = parts_of(table.rows[row]) if table.has_labels else ()
     cells = [*label, *(column[row] for column in table.columns)]
     return ",".join(str(cell).removesuffix(".0") for cell in cells if not is_blank(cell))
 

@@ -124,7 +124,13 @@ def _check_columns(table: Table, values: Array, rows: Any) -> None:
     for at, column in enumerate(values.T):
         name = table.name(at)
         if len(column) and np.isnan(column).all():
-            table.refuse(f"column {name!r} is empty: every value is missing (NaN). Remove the column.")
+            remedy = "Remove the column."
+            if table.has_unnamed_labels:
+                remedy = (
+                    "If the file's lines end in a delimiter that its header lacks, every column has moved: "
+                    "read it with index_col=False. Otherwise remove the column."
+                )
+            table.refuse(f"column {name!r} is empty: every value is missing (NaN). {remedy}")
         finding = find_counter(name, column)
         if finding is None or (table.names is None and not (finding.certain and "Unix" in finding.kind)):
             continue

@@ -75,7 +75,7 @@ def check_total_column(table: Table, values: Array) -> None:
     if table.names is None or len(values) < _FEWEST or np.count_nonzero(np.ptp(values, axis=0)) < 3:
         return
     totals, others = values.sum(axis=1, keepdims=True), values.shape[1] - 1
-    kinds = {at: _word(name) for at, name in enumerate(table.names)}
+    kinds = {at: summary_word(name) for at, name in enumerate(table.names)}
     nearest = int(np.abs(2 * values - totals).max(axis=0).argmin())
     for at in dict.fromkeys([nearest, *(at for at, word in kinds.items() if word)]):
         # Another summary may stand beside this one.
@@ -97,7 +97,7 @@ def _text(label: Any) -> str:
     return " ".join(str(part) for part in parts_of(label) if not is_blank(part)).strip().lower()
 
 
-def _word(label: Any) -> str:
+def summary_word(label: Any) -> str:
     """ "total" or "statistic" if the label names one, and otherwise empty."""
     if not isinstance(label, str | tuple):
         return ""
@@ -107,7 +107,7 @@ def _word(label: Any) -> str:
 
 def _is_ordinary(table: Table, row: int) -> bool:
     label = table.rows[row]
-    return not _word(label) and bool(re.search(r"\d", _text(label)))
+    return not summary_word(label) and bool(re.search(r"\d", _text(label)))
 
 
 def _by_label(table: Table, numbers: Array, rows: Rows) -> dict[int, str]:
@@ -119,7 +119,7 @@ def _by_label(table: Table, numbers: Array, rows: Rows) -> dict[int, str]:
         labels = {
             row: label for row, label in enumerate(list(table.rows)) if not _NUMERALS.fullmatch(str(label))
         }
-        words = {row: word for row, label in labels.items() if (word := _word(label))}
+        words = {row: word for row, label in labels.items() if (word := summary_word(label))}
         odd = {row for row, label in labels.items() if not re.search(r"\d", _text(label))}
     numbered = 2 * len(odd - words.keys()) < len(rows) - len(words)  # as dates and "week 7" are
     if not words and not odd:

@@ -26,6 +26,15 @@ class Table:
         """The headings of the row labels, which were the file's first columns."""
         return [name for name in getattr(self.rows, "names", ()) if isinstance(name, str)]
 
+    @property
+    def has_labels(self) -> bool:
+        return type(self.rows).__name__ not in ("range", "RangeIndex")
+
+    @property
+    def has_unnamed_labels(self) -> bool:
+        """pandas makes such labels of the first cells, when the lines have more cells than the header."""
+        return self.has_labels and not self.index_names
+
     def with_columns(self, positions: list[int]) -> Table:
         names = self.names and [self.names[at] for at in positions]
         return replace(self, names=names, columns=[self.columns[at] for at in positions])

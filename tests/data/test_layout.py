@@ -55,6 +55,40 @@ def test_a_doubtful_layout_gets_a_warning(table, message):
         read(table)
 
 
+@pytest.mark.parametrize("clean", [SALES[["oil"]], (SALES[["gas"]] / 100).round(1), RETURNS[["oil"]]])
+def test_one_column_that_was_split_at_its_decimal_commas_gets_a_warning(clean):
+    text = clean.to_csv(sep=";", decimal=",", index=False)
+    with pytest.warns(UserWarning, match="sep=';', decimal=','"):
+        read(csv(text))
+    assert_reads_as(csv(text, sep=";", decimal=","), clean)
+
+
+@pytest.mark.parametrize("rate", [0.5, 4, 50, 700])
+def test_one_column_of_counts_may_be_filtered_shuffled_or_resampled(rate):
+    counts = pd.DataFrame({"sold": np.random.default_rng(0).poisson(rate, 80)})
+    drawn = [counts.sample(50, replace=again, random_state=0) for again in (False, True)]
+    for table in [counts[counts.sold != rate], pd.concat([counts, counts]), *drawn]:
+        assert_reads_as(table, table)
+
+
+def test_a_last_delimiter_that_the_header_lacks_is_not_blamed_on_the_last_column():
+    text = SALES.to_csv(index=False, lineterminator=",\n").replace(",\n", "\n", 1)
+    with pytest.raises(ODRError, match="index_col=False"):
+        read(csv(text))
+    assert_reads_as(csv(text, index_col=False), SALES)
+
+
+@pytest.mark.parametrize("table", [SALES.cov(), SALES.corr(), SALES.describe(), SALES.agg(["mean", "var"])])
+def test_moments_in_place_of_observations_are_refused(table):
+    with pytest.raises(ODRError, match=r"Pass the observations, or give the moments to MomentSet\(mean="):
+        read(table)
+
+
+def test_scenarios_may_be_named_after_entries_or_statistics():
+    for table in (SALES[:3].set_axis(SALES.columns), SALES.agg(["min", "median", "max"])):
+        assert_reads_as(table, table)
+
+
 def test_empty_lines_and_a_last_delimiter_are_no_data():
     assert_reads_as(csv(RETURNS.to_csv(lineterminator=",\n") + ",,,,\n", index_col=0), RETURNS)
 
