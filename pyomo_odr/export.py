@@ -32,7 +32,8 @@ _BYTES_A_COEFFICIENT = 300  # while it is assembled and turned into text
 def write(model: Any, filename: str | os.PathLike[str]) -> list[VarData]:
     """Write the model, integers included, in the Conic Benchmark Format.
 
-    A transformed term is written in its form, and any other in the exact form of `dro.compact_sdp`.
+    A transformed term is written in its form, and any other exactly. A warning names any that may be
+    overstated, such as a second stage.
 
     Args:
         model: A model that `odr_admm` can read.

@@ -46,9 +46,10 @@ class ChanceConstraintData(TermData):
 
 @ModelComponentFactory.register("Inequalities that hold with a given worst-case probability.")
 class ChanceConstraint(Declared):
-    """Requires that the worst-case CVaR of the largest violation is at most 0.
+    """Requires that inequalities hold with some probability, under every distribution in a set.
 
-    That is exact for one inequality on a set with no support, and safe otherwise.
+    It keeps the worst-case CVaR of the largest violation at most 0. That is exact for one inequality on a
+    set with no support, and may otherwise ask for more than is needed.
 
     Args:
         *indexes: Index sets, as for any Pyomo component.

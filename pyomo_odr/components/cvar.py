@@ -26,7 +26,7 @@ class WorstCaseCVaRData(TermData):
 
 @ModelComponentFactory.register("The worst-case conditional value at risk of a loss.")
 class WorstCaseCVaR(Declared):
-    """The largest CVaR of a loss over a set. Its value is `.expr`.
+    """The largest mean of a loss's worst outcomes (its CVaR) over a set. Its value is `.expr`.
 
     Args:
         *indexes: Index sets, as for any Pyomo component.

@@ -56,7 +56,7 @@ class TermData(PlainPickle, DeclaredData):
         return None if self._directions is None else np.array(self._directions)
 
     def worst_case(self) -> WorstCase:
-        """The exact worst case over the declared set, at the variables' current values."""
+        """The worst distribution in the set, as a `WorstCase`, at the variables' current values."""
         return _QUERIES["worst_case"](self)
 
     def _current_value(self) -> float:

@@ -23,9 +23,16 @@ _LEAST_WEIGHT = 1e-6  # a lighter atom can lie arbitrarily far out, and would se
 class WorstCase:
     """A distribution in a term's set, and the value that it attains.
 
-    For one maximum that is the exact worst case, and atom k belongs to piece k. For a CVaR or a chance
-    constraint, atom 0 lies outside the tail and atom k belongs to loss or row k − 1. An atom of weight 0
-    stands at the mean. For a sum of maxima or a second stage, the worst case lies in [`lower`, `upper`].
+    For one maximum that is the exact worst case. For a sum of maxima or a second stage, the worst case lies
+    in [`lower`, `upper`].
+
+    Except on a `WassersteinSet`, atom k of one maximum belongs to piece k. For a CVaR or a chance
+    constraint, atom 0 lies outside the tail and atom k belongs to loss or row k − 1.
+
+    Attributes:
+        value: The term's value under this distribution.
+        weights: The probability of each atom. An atom of weight 0 stands at the mean.
+        atoms: The outcomes, one in each row, with columns in the order of the set's `over`.
     """
 
     value: float
