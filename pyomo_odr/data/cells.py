@@ -89,7 +89,8 @@ def _refuse_text(table: Table, at: int, unread: dict[int, str], readable: int) -
     if len(units) == 1 and None not in units and table.names is not None:
         table.refuse(
             f"{fault}. Remove the unit with table[{name!r}] = "
-            f"table[{name!r}].str.replace({units.pop()!r}, '')."
+            f"table[{name!r}].str.replace({units.pop()!r}, ''). If it stands for a factor, as k does, "
+            "also convert the column to numbers and multiply it."
         )
     if is_date(text):
         _refuse_dates(table, at)
