@@ -8,7 +8,7 @@ import numpy as np
 from pyomo.core import Param, Reals, Set, Var
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.components.base import DeclaredData, is_function
+from pyomo_odr.components.base import DeclaredData, called, is_function
 from pyomo_odr.components.guard import SupportRows
 from pyomo_odr.components.pickling import Fields, PlainPickle
 from pyomo_odr.components.set_numbers import SetNumbers
@@ -100,7 +100,7 @@ class AmbiguitySetData(PlainPickle, DeclaredData):
                     f"It takes {', '.join(self._updatable)}."
                 )
             if is_function(argument):
-                arguments[name] = argument(self.parent_block(), *key)
+                arguments[name] = called(self._title, name, argument, self.parent_block(), key)
         self._check_update(arguments)
         self._adopt(self._numbers.changed(self._title, arguments))
 

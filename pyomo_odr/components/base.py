@@ -281,7 +281,7 @@ class Declared(Block):
         for name in sorted(self._arguments, key=lambda name: name != self._rule_argument):
             argument = self._arguments[name]
             if is_function(argument) and name not in self._literal_arguments:
-                argument = argument(self.parent_block(), *key)
+                argument = called(f"{self._kind} '{self.name}'", name, argument, self.parent_block(), key)
             if argument is Block.Skip:
                 self._data.pop(index, None)
                 return None
@@ -300,6 +300,19 @@ def _display(members: Iterable[DeclaredData], filename: Any, ostream: Any, prefi
     with nullcontext(ostream) if filename is None else open(filename, "w") as stream:
         for member in members:
             member._display(stream, prefix)
+
+
+def called(title: str, name: str, function: Callable[..., Any], block: Any, key: tuple[Any, ...]) -> Any:
+    """The argument that a function gives. One that expects other parameters is refused."""
+    try:
+        return function(block, *key)
+    except TypeError as error:
+        if error.__traceback__ is None or error.__traceback__.tb_next is not None:  # raised inside it
+            raise
+        raise InputError(
+            f"{title}: the function for {name} is called with the block and {len(key)} index values, and "
+            f"must return the whole argument, not one entry of it: {error}."
+        ) from None
 
 
 def is_function(argument: Any) -> bool:

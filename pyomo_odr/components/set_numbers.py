@@ -138,6 +138,11 @@ def _read_argument(reader: Reader, argument: Any, previous: Any) -> Any:
     if reader.argument == "mean":
         return frozen(reader.vector(argument))
     if reader.argument == "covariance":
+        if _is_vector(argument) and len(argument) == len(reader.labels.names) > 1:
+            reader.refuse(
+                "is a vector, not a matrix. For variances with unknown correlations, use variance=. For "
+                "uncorrelated entries, give a diagonal matrix."
+            )
         return read_covariance(reader, argument, previous)
     if reader.argument == "bounds":
         return _read_bounds(reader, argument)
@@ -157,6 +162,14 @@ def _read_argument(reader: Reader, argument: Any, previous: Any) -> Any:
     return number
 
 
+def _is_vector(data: Any) -> bool:
+    if is_pandas(data, "Series"):
+        return bool(data.index.nlevels == 1 and data.dtype != object)
+    if isinstance(data, np.ndarray):
+        return data.ndim == 1 and data.dtype != object
+    return isinstance(data, list | tuple) and all(isinstance(each, Real) for each in data)
+
+
 def _read_variance(reader: Reader, argument: Any) -> Array:
     variance = reader.vector(argument, broadcast=True)
     for at in np.flatnonzero(variance < 0):
@@ -166,6 +179,7 @@ def _read_variance(reader: Reader, argument: Any) -> Array:
 
 def _read_bounds(reader: Reader, bounds: Any) -> tuple[Array, Array]:
     bounds = (None, None) if bounds is None else bounds
+    require_two_sides(reader.title, bounds)
     is_pair = isinstance(bounds, tuple | list | np.ndarray) and not is_scalar(bounds) and len(bounds) == 2
     if not is_pair or _could_be_two_pairs(bounds):
         reader.refuse(
@@ -183,6 +197,17 @@ def _read_bounds(reader: Reader, bounds: Any) -> tuple[Array, Array]:
             [reader.labels.names[at]],
         )
     return frozen(low), frozen(high)
+
+
+def require_two_sides(title: str, bounds: Any) -> None:
+    """Refuse ranges that are held entry by entry, with the way to turn them round."""
+    if isinstance(bounds, Mapping):
+        remedy = "For a dict d of pairs, pass ({k: d[k][0] for k in d}, {k: d[k][1] for k in d})."
+    elif is_pandas(bounds, "DataFrame"):
+        remedy = "For a table, pass its two columns, as in (table['low'], table['high'])."
+    else:
+        return
+    raise InputError(f"{title}: bounds must be the tuple (low, high). {remedy}")
 
 
 def _could_be_two_pairs(bounds: Any) -> bool:

@@ -10,7 +10,7 @@ from pyomo.core import ModelComponentFactory
 from pyomo_odr.backends.program import Array
 from pyomo_odr.components.ambiguity_set import AmbiguitySetData, read_only
 from pyomo_odr.components.base import Declared
-from pyomo_odr.components.set_numbers import SetNumbers
+from pyomo_odr.components.set_numbers import SetNumbers, require_two_sides
 from pyomo_odr.data.labels import Labels, is_scalar, labels_from_mean, labels_of, read_labels
 from pyomo_odr.errors import InputError
 
@@ -26,6 +26,7 @@ class UncertaintySetData(AmbiguitySetData):
         self._declare_entries(numbers.changed(self._title, {"bounds": bounds, "mean": mean}), like=mean)
 
     def _labels_from(self, mean: Any, bounds: Any) -> Labels:
+        require_two_sides(self._title, bounds)
         sides = bounds if isinstance(bounds, tuple | list) else ()
         given = [each for each in (mean, *sides) if each is not None]
         vectors = [each for each in given if labels_of(each) is not None or not is_scalar(each)]

@@ -165,7 +165,7 @@ def changed(array, at, value):
         ({"over": 3}, "over is 3"),
         ({"over": pyo.Reals}, "over is infinite"),
         ({"over": None, "mean": SIGMA}, r"mean has shape \(3, 3\)"),
-        ({"covariance": SPECIFIC}, r"covariance has shape \(3,\)"),
+        ({"covariance": SPECIFIC}, r"covariance is a vector.*variance="),
         ({"covariance": [[1, 0, 0], [0, 1], [0, 0, 1]]}, "covariance has shape"),
         ({"covariance": sp.eye_array(2)}, r"covariance has shape \(2, 2\)"),
         ({"covariance": changed(SIGMA, (2, 1), np.nan)}, r"covariance\['coal', 'gas'\] is NaN"),

@@ -191,6 +191,10 @@ def test_any_other_row_is_refused_by_name(kind, row):
         ("variance", {"variance": [1, -1, 1]}, "gas.*negative"),
         ("variance", {"covariance": np.eye(3)}, "covariance.*variance|variance.*covariance"),
         ("range", {"bounds": (9, HIGH)}, "coal.*crossed"),
+        ("range", {"bounds": dict.fromkeys(FUELS, (0, 1))}, "dict d of pairs"),
+        ("range", {"bounds": pd.DataFrame({"low": 0, "high": HIGH})}, "its two columns"),
+        ("range", {"bounds": lambda m, fuel: (0, 1)}, "function for bounds.*whole argument"),
+        ("variance", {"variance": None, "covariance": [1, 2, 3]}, "use variance="),
         ("mean", {"mean": [4, 5, 9]}, "coal.*outside the support"),
     ],
 )
@@ -199,7 +203,7 @@ def test_bad_data_is_refused_and_changes_nothing(kind, change, message):
         purchase(kind, **change)
     m = purchase(kind)
     before = snapshot(m)
-    if "covariance" in change:  # alone, it would replace the variances
+    if list(change) == ["covariance"]:  # alone, it would replace the variances
         change = {**change, "variance": 1}
     with pytest.raises(odr.ODRError, match=message):
         m.price.update(**change)
