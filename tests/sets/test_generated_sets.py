@@ -32,3 +32,7 @@ def test_a_quadratic_far_from_the_origin_keeps_its_digits(shape):
     case = Case(95, "range", shape)
     case.shift = 1e6 * case.scale
     check(case)
+
+
+def test_an_atom_in_a_sharp_corner_of_a_flat_support_stays_there():
+    check(Case(2088))

@@ -197,6 +197,8 @@ class Shape:
                 break
             excess = np.where(self.region.cone == EQUALITY, 0.0, excess[outside])
             inwards = self._inwards(points[outside], excess.argmax(axis=1))
+            if self._onto_equalities is not None:  # or the steps zigzag between two rows
+                inwards = self._onto_equalities(inwards)
             at_bound = np.where(inwards > 0, points[outside] >= self.high, points[outside] <= self.low)
             inwards[at_bound] = 0.0
             lengths = np.maximum(excess.max(axis=1), 0) / np.maximum(np.square(inwards).sum(axis=1), 1e-12)
