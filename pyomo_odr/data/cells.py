@@ -88,9 +88,8 @@ def _refuse_text(table: Table, at: int, unread: dict[int, str], readable: int) -
     units = {match[1] if (match := _WITH_UNIT.fullmatch(each)) else None for each in unread.values()}
     if len(units) == 1 and None not in units and table.names is not None:
         table.refuse(
-            f"{fault}. Remove the unit with table[{name!r}] = "
-            f"table[{name!r}].str.replace({units.pop()!r}, ''). If it stands for a factor, as k does, "
-            "also convert the column to numbers and multiply it."
+            f"{fault}. Remove the unit, and rescale if it stands for a factor, with table[{name!r}] = "
+            f"table[{name!r}].str.replace({units.pop()!r}, '')."
         )
     if is_date(text):
         _refuse_dates(table, at)

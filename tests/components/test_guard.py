@@ -122,7 +122,7 @@ def test_without_our_components_the_model_is_ordinary(remove):
 @pytest.mark.parametrize("kind", ["lp", "nl", "mps", "gams"])
 def test_writers_refuse_without_our_entries_in_pyomos_tables(kind, name, tmp_path, monkeypatch):
     for module, path, _ in HANDLERS:
-        with contextlib.suppress(AttributeError):  # an older Pyomo lacks some
+        with contextlib.suppress(ImportError, AttributeError):  # an older Pyomo lacks some
             table = operator.attrgetter(path)(importlib.import_module(module))
             monkeypatch.delitem(table, SolveWith_odr_admm)
             monkeypatch.delitem(table, GuardOf_odr_admm)

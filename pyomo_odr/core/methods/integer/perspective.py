@@ -148,9 +148,7 @@ def _split(vector: Affine, columns: Indices, others: Indices) -> tuple[Affine, A
     """Take the rows that hold one switched variable alone if each has one, as in a factor model; else QR."""
     matrix = vector.matrix
     alone = (
-        (np.diff(matrix.indptr) == 1)
-        & (vector.constant == 0)
-        & (matrix[:, columns].count_nonzero(axis=1) == 1)
+        (np.diff(matrix.indptr) == 1) & (vector.constant == 0) & ((matrix[:, columns] != 0).sum(axis=1) == 1)
     )
     variances = np.square(matrix[np.flatnonzero(alone)][:, columns].toarray()).sum(axis=0)
     if (variances > 0).all():
@@ -186,8 +184,8 @@ def _rows_on(problem: Problem, binaries: Indices) -> list[Affine]:
     found = []
     for rows in problem.equalities, problem.inequalities:
         own = rows.matrix[:, binaries]
-        counts = own.count_nonzero(axis=1)
-        kept = np.flatnonzero((counts > 0) & (counts == rows.matrix.count_nonzero(axis=1)))
+        counts = (own != 0).sum(axis=1)
+        kept = np.flatnonzero((counts > 0) & (counts == (rows.matrix != 0).sum(axis=1)))
         found.append(Affine(own[kept], rows.constant[kept]))
     return found
 
