@@ -28,7 +28,8 @@ _STATUS = {
 _FAER_PSD_ORDER = 18
 _FAER_BLOCK_WIDTH = 150
 _FAER_LONG_CONES = 50
-_UNREFINED_TOLERANCE = 1e-5  # from here up, iterative refinement costs more than it gives
+# From these tolerances up, iterative refinement costs more than it gives.
+_UNREFINED_CONIC, _UNREFINED_LINEAR = 1e-5, 1e-9
 
 
 class Clarabel:
@@ -70,7 +71,10 @@ def clarabel_settings(program: ConicProgram, settings: Settings) -> Any:
         options.iterative_refinement_stop_ratio = 1.5
         options.iterative_refinement_reltol = options.iterative_refinement_abstol = 1e-15
     else:
-        options.iterative_refinement_enable = settings.tolerance < _UNREFINED_TOLERANCE
+        linear = not (program.cones.second_order or program.cones.psd) and program.hessian is None
+        options.iterative_refinement_enable = settings.tolerance < (
+            _UNREFINED_LINEAR if linear else _UNREFINED_CONIC
+        )
     for name, value in settings.options.items():
         try:
             setattr(options, name, value)

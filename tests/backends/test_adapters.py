@@ -46,11 +46,13 @@ def test_clarabel_factors_by_the_shape(built, method):
 
 
 def test_clarabel_refines_unless_the_tolerance_is_loose():
-    def refines(**settings):
-        return clarabel_settings(linear(), Settings(**settings)).iterative_refinement_enable
+    def refines(built, **settings):
+        return clarabel_settings(built, Settings(**settings)).iterative_refinement_enable
 
-    assert refines(tolerance=1e-7) and refines(tolerance=1e-4, careful=True)
-    assert not refines(tolerance=1e-4)
+    conic = largest_eigenvalue(np.eye(2))
+    assert refines(conic, tolerance=1e-7) and refines(conic, tolerance=1e-4, careful=True)
+    assert not refines(conic, tolerance=1e-4)
+    assert refines(linear(), tolerance=1e-11) and not refines(linear(), tolerance=1e-8)
 
 
 def test_clarabel_refuses_a_bad_value():
