@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Indices
+from pyomo_odr.core.affine import Affine, Indices, rescaled
 from pyomo_odr.core.builder import Builder
 from pyomo_odr.core.outcome import Distribution, TermOutcome
 from pyomo_odr.core.runtime.run import Run
@@ -159,11 +159,12 @@ class Loss(abc.ABC):
     def standardised(self, ambiguity: AmbiguitySet) -> tuple[Affine, Affine]:
         """Typical pieces at the mean, and their slopes per deviation. Reductions size variables by these."""
         count, size = len(self.levels), ambiguity.size
-        layout = np.tile(ambiguity.mean, count), np.arange(count * size), np.arange(count + 1) * size
-        at_mean = sp.csr_array(layout, (count, count * size))
+        matrix = self.levels.matrix
+        if self.slopes.matrix.nnz:
+            layout = np.tile(ambiguity.mean, count), np.arange(count * size), np.arange(count + 1) * size
+            matrix = matrix + sp.csr_array(layout, (count, count * size)) @ self.slopes.matrix
         nominal = Affine(
-            sp.csr_array(self.levels.matrix + at_mean @ self.slopes.matrix),
-            self.levels.constant + at_mean @ self.slopes.constant,
+            matrix, self.levels.constant + self.slopes.constant.reshape(count, size) @ ambiguity.mean
         )
         return nominal, self.slopes.scaled(np.tile(ambiguity.deviation, count))
 
@@ -296,7 +297,8 @@ def _common_slope(slopes: Affine, count: int) -> tuple[Affine, Array] | None:
     if np.abs(probe - np.outer(multiples, probe[largest])).max() > 1e-9 * np.abs(probe).max():
         return None
     common = slopes[largest * size : (largest + 1) * size]
-    repeated = common[np.tile(np.arange(size), count)].scaled(np.repeat(multiples, size))
-    error = abs(slopes.matrix - repeated.matrix) - 1e-12 * abs(repeated.matrix)
-    same = np.allclose(slopes.constant, repeated.constant, rtol=1e-12, atol=0)
-    return (common, multiples) if same and (error.data <= 0).all() else None
+    same = np.allclose(slopes.constant, np.outer(multiples, common.constant).ravel(), rtol=1e-12, atol=0)
+    if same and slopes.matrix.nnz:
+        repeated = rescaled(common.matrix[np.tile(np.arange(size), count)], np.repeat(multiples, size))
+        same = bool(((abs(slopes.matrix - repeated) - 1e-12 * abs(repeated)).data <= 0).all())
+    return (common, multiples) if same else None

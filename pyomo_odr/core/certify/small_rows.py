@@ -26,8 +26,11 @@ def smallest_missed(chain: Chain, point: Array) -> float | None:
         (problem.equalities, declared.equalities, chain.row_scales[0], True),
         (problem.inequalities, declared.inequalities, chain.row_scales[1], False),
     ):
+        excess = np.abs(rows(point)) if both_sides else -rows(point)
+        if not (excess > 0).any():
+            continue
         rounding = ROUNDING * (abs(written.matrix) @ restored) / scales
-        excess = (np.abs(rows(point)) if both_sides else -rows(point)) - rounding
+        excess -= rounding
         stated, sizes = np.abs(rows.constant), np.abs(rows.constant) + abs(rows.matrix) @ np.abs(point)
         doubtful = np.flatnonzero(excess > OWN_TOLERANCE * sizes)
         if len(doubtful) and len(problem.value_columns):  # a term near 0 may be a difference of large parts

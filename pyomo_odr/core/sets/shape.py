@@ -65,6 +65,8 @@ class Shape:
     def split(self) -> tuple[Affine, Shape]:
         """The linear rows beside the box, as rows ≥ 0, and the shape of the other rows alone."""
         rows, everywhere = self.region.rows, np.full(self.size, np.inf)
+        if not self.height:
+            return rows, Shape(-everywhere, everywhere, self.region)
         linear = self._linear & (np.diff(rows.matrix.indptr) > 0)
         sides = rows[np.flatnonzero(linear)], rows[np.flatnonzero(linear & (self.region.cone == EQUALITY))]
         both = Affine.stack(sides[0], sides[1].scaled(-1.0))
