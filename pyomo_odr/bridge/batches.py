@@ -20,7 +20,7 @@ from pyomo_odr.bridge.terms import TermReader
 from pyomo_odr.bridge.walker import Polynomial, Walker
 from pyomo_odr.components.chance import ChanceConstraintData
 from pyomo_odr.components.term import TermData
-from pyomo_odr.core.affine import Indices, Mask
+from pyomo_odr.core.affine import Affine, Indices, Mask
 from pyomo_odr.core.batch import Batch, Listed, batch_of
 from pyomo_odr.core.certify.reach import WELL_CONDITIONED
 from pyomo_odr.core.kinks import common_slopes
@@ -129,9 +129,10 @@ def _read(reader: TermReader, listed: list[tuple[TermData, list[Any]]]) -> tuple
     starts = np.cumsum([0, *(each.size for each in sets)])
     entries = np.concatenate([np.arange(starts[at], starts[at + 1]) for at in used])
     pieces = kept[owner]
-    piece, own, height = np.cumsum(pieces) - 1, pieces[random.row], directions.shape[0]
-    random, direction, steady = random[own], direction[own], steady[pieces[steady.row]]
-    keys, row = np.unique(piece[random.row] * height + direction, return_inverse=True)
+    piece, steady = np.cumsum(pieces) - 1, steady[pieces[steady.row]]
+    if not kept.all():
+        random, direction = random[pieces[random.row]], direction[pieces[random.row]]
+    piece_of_row, slopes, directions = _slope_rows(owner, random, direction, directions[:, entries])
     moments = [each for at in used if (each := sets[at].moments) is not None]
     batch = batch_of(
         moments,
@@ -144,13 +145,32 @@ def _read(reader: TermReader, listed: list[tuple[TermData, list[Any]]]) -> tuple
             affine(piece[steady.row], steady.high, steady.value, (int(pieces.sum()), symbols.width)),
             weights[pieces],
             multiples[pieces],
-            keys // height,
-            affine(row, random.high, random.value, (len(keys), symbols.width)),
-            directions[:, entries][keys % height],
+            piece[piece_of_row],
+            slopes.widened(symbols.width),
+            directions,
         ),
     )
     places = list(zip(moments, np.cumsum([0, *(each.size for each in moments)]).tolist(), strict=False))
     return batch, {term: places[at] for term, at in zip(chosen, set_of.tolist(), strict=True)}
+
+
+def _slope_rows(
+    term_of: Indices, random: Monomials, direction: Indices, directions: sp.csr_array
+) -> tuple[Indices, Affine, sp.csr_array]:
+    """The rows of `Listed`: one for each direction that the term's variables move, and one for all others."""
+    height = directions.shape[0]
+    places = term_of[random.row] * height + direction
+    moves = np.isin(places, places[random.high > 0])
+    keys, row = np.unique(random.row[moves] * height + direction[moves], return_inverse=True)
+    still = ~moves
+    sums = sp.csr_array((random.value[still], (random.row[still], direction[still])), (len(term_of), height))
+    held = np.flatnonzero(np.diff(sums.indptr))
+    slopes = affine(
+        row, random.high[moves], random.value[moves], (len(keys) + len(held), random.symbols.width)
+    )
+    slopes.constant[len(keys) :] = 1.0
+    rows = sp.vstack([directions[keys % height], sums[held] @ directions], format="csr")
+    return np.append(keys // height, held), slopes, rows
 
 
 def _regular(
@@ -163,13 +183,9 @@ def _regular(
     """Which terms use one suitable set alone, and are small; and the set of each."""
     owner, count = term_of[random.row], term_of[-1] + 1
     set_of_entry = np.repeat(np.arange(len(sets)), [each.size for each in sets])[directions.indices]
-    ends = [
-        extreme.reduceat(set_of_entry, directions.indptr[:-1])[direction]
-        for extreme in (np.minimum, np.maximum)
-    ]
     first, last = np.full(count, len(sets) - 1), np.zeros(count, np.intp)
-    np.minimum.at(first, owner, ends[0])
-    np.maximum.at(last, owner, ends[1])
+    for extreme, ends in ((np.minimum, first), (np.maximum, last)) if len(sets) > 1 else ():
+        extreme.at(ends, owner, extreme.reduceat(set_of_entry, directions.indptr[:-1])[direction])
     kept = (last <= first) & np.array(list(map(_suits, sets)))[last]
     if np.bincount(owner).max(initial=0) > _MOST_DIRECTIONS:
         moving = np.unique((owner * directions.shape[0] + direction)[random.high > 0]) // directions.shape[0]
