@@ -83,9 +83,10 @@ def require_convex(found: Monomials, above: Mask | bool = True, below: Mask | bo
         return
     maxima = found[holds_maximum(found)]
     maxima = maxima.without(maxima.low != 0, PRODUCT).merged()
+    titles = {row: functools.partial(found.title, row) for row in np.unique(maxima.row).tolist()}
     for row, code in zip(maxima.row.tolist(), maxima.high.tolist(), strict=True):
         epigraph = found.symbols.epigraphs[code - 1]
-        epigraph.title = epigraph.title or functools.partial(found.title, row)
+        epigraph.title = epigraph.title or titles[row]
     above, below = (np.broadcast_to(side, found.height)[maxima.row] for side in (above, below))
     maxima.without(np.where(maxima.value > 0, below, above), NOT_CONVEX)
 

@@ -152,16 +152,16 @@ class Shape:
 
     def lifted(self, points: Array) -> Array:
         """The points, each followed by the values of its maxima."""
-        lifted = np.pad(points, ((0, 0), (0, self.region.width - self.size)))
+        lifted = np.hstack([points, np.zeros((len(points), self.region.width - self.size))])
         for _ in range(self._depth):
-            pieces = lifted @ self.pieces.matrix.T + self.pieces.constant
+            pieces = (self.pieces.matrix @ lifted.T).T + self.pieces.constant
             lifted[:, self.size :] = np.maximum.reduceat(pieces, self._starts, axis=1)
         return lifted
 
     def excess(self, points: Array) -> Array:
         """By how much each point breaks each row, which is convex. A cone counts in its first row."""
         rows, cone = self.region.rows, self.region.cone
-        values = self.lifted(points) @ rows.matrix.T + rows.constant
+        values = (rows.matrix @ self.lifted(points).T).T + rows.constant
         excess = np.where(cone == EQUALITY, np.abs(values), -values)
         for head, end in self._cones:
             excess[:, head] += np.linalg.norm(values[:, head + 1 : end], axis=1)
@@ -209,7 +209,7 @@ class Shape:
 
     def _inwards(self, points: Array, rows: Indices) -> Array:
         """For each point, the gradient of its slack in one limiting row."""
-        values = self.lifted(points) @ self.region.rows.matrix.T + self.region.rows.constant
+        values = (self.region.rows.matrix @ self.lifted(points).T).T + self.region.rows.constant
         multipliers = (np.arange(self.height) == rows[:, None]).astype(float)
         for head, end in self._cones:
             vectors = values[:, head + 1 : end]
