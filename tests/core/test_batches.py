@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_odr as odr
-from tests.support.batches import assert_optimum, solve
+from tests.support.batches import assert_optimum, full_sdp, solve
 
 
 class Lines:
@@ -156,20 +156,6 @@ def test_scarfs_rule_orders_nothing_at_a_low_margin_if_demand_is_nonnegative():
     profits = (PRICE - 1) * MEAN - DEVIATION * np.sqrt(PRICE - 1)
     assert profits.min() < 0
     assert_optimum(solve(shop(lambda m: separate(m, bounds=(0, None))), 9), np.maximum(profits, 0).sum())
-
-
-def full_sdp(levels, slopes, factor, rows, slack):
-    """Delage and Ye's bound on the largest of level + slope·(ξ − μ), on rows·(ξ − μ) ≤ slack."""
-    width = factor.shape[1]
-    quadratic, constraints = cp.Variable((width + 1, width + 1), symmetric=True), []
-    for level, slope in zip(levels, slopes, strict=True):
-        prices, cone = cp.Variable(len(slack), nonneg=True), cp.Variable((width + 1, width + 1), PSD=True)
-        constraints += [
-            cone[0, 0] == quadratic[0, 0] - level - slack @ prices,
-            cone[1:, 0] == quadratic[1:, 0] - factor.T @ (slope - rows.T @ prices) / 2,
-            cone[1:, 1:] == quadratic[1:, 1:],
-        ]
-    return cp.trace(quadratic), constraints
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -6,25 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_odr as odr
-from tests.support.batches import assert_optimum, solve
-
-
-def full_sdp(levels, slopes, tail, factor, gammas, rows, slack):
-    """The worst expectation or CVaR of the largest level + slope·(ξ − μ), on rows·(ξ − μ) ≤ slack."""
-    width, threshold, constraints = factor.shape[1], cp.Variable(), []
-    quadratic = cp.Variable((width + 1, width + 1), symmetric=True)
-    if tail:
-        levels, slopes = [0, *(level - threshold for level in levels)], [np.zeros(len(factor)), *slopes]
-    for level, slope in zip(levels, slopes, strict=True):
-        prices, cone = cp.Variable(len(slack), nonneg=True), cp.Variable((width + 1, width + 1), PSD=True)
-        constraints += [
-            cone[0, 0] == quadratic[0, 0] - level - slack @ prices,
-            cone[1:, 0] == quadratic[1:, 0] - factor.T @ (slope - rows.T @ prices) / 2,
-            cone[1:, 1:] == quadratic[1:, 1:],
-        ]
-    value = quadratic[0, 0] + gammas[1] * cp.trace(quadratic[1:, 1:])
-    value += 2 * gammas[0] ** 0.5 * cp.norm(quadratic[1:, 0])
-    return (threshold + value / tail if tail else value), constraints
+from tests.support.batches import assert_optimum, full_sdp, solve
 
 
 def generated(seed, gamma1, supported, money=1.0, shift=0.0):
@@ -57,7 +39,7 @@ def generated(seed, gamma1, supported, money=1.0, shift=0.0):
         m.add_component(f"term{index}", term)
         full = cp.hstack([x, 1])
         value, cones = oracles[term] = full_sdp(
-            list(levels @ full), [b * slope @ full for b in multiples], tail, factor, gammas, rows, slack
+            list(levels @ full), [b * slope @ full for b in multiples], factor, rows, slack, tail, gammas
         )
         constraints += cones
         if index < 3:
