@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import minimize
 
 import pyomo_odr as odr
-from pyomo_odr.core.methods.integer import master
+from pyomo_odr.core.methods.integer import highs, master
 from tests.support import generated
 
 
@@ -233,3 +233,29 @@ def test_whole_orders_of_many_products_under_a_capacity(products, room):
     m.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
     results = pyo.SolverFactory("odr_admm").solve(m, max_iterations=3 if products > 100 else 100)
     assert_proven(results, profits[0].sum() + gains[gains > 0].sum())
+
+
+def with_loose_bound(price):
+    """Scarf's newsvendor, who pays 3 to open, and may buy up to 1e11 of something else at this price."""
+    m = pyo.ConcreteModel()
+    m.open, m.order, m.other = (
+        pyo.Var(within=pyo.Binary),
+        pyo.Var(bounds=(0, 1e11)),
+        pyo.Var(bounds=(0, 1e11)),
+    )
+    m.demand = odr.MomentSet(mean=[10], covariance=[[4]])
+    m.sales = odr.WorstCaseExpectation(min_of=[m.order, m.demand.xi[0]])
+    m.if_open = pyo.Constraint(expr=m.order <= 30 * m.open)
+    m.more = pyo.Constraint(expr=m.other >= m.order - 20)
+    m.cost = pyo.Objective(expr=3 * m.open + m.order - 5 * m.sales.expr + price * m.other)
+    return m
+
+
+def test_a_loose_bound_is_kept_from_the_milp_solver_unless_it_binds(monkeypatch):
+    seen, solve = [], highs._solve
+    monkeypatch.setattr(highs, "_solve", lambda milp, **more: seen.append(milp.upper) or solve(milp, **more))
+    monkeypatch.setattr("pyomo_odr.core.methods.integer.method._share_of_tree", lambda *_: 0)
+    assert_proven(pyo.SolverFactory("odr_admm").solve(with_loose_bound(1)), 3 - 36)
+    assert seen and all(ends[np.isfinite(ends)].max() < 1e7 for ends in seen)
+    found = pyo.SolverFactory("odr_admm").solve(with_loose_bound(-1e-9)).problem
+    assert found.lower_bound <= 3 - 36 - 100 + 1e-4 <= found.upper_bound + 2e-4

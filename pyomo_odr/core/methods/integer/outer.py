@@ -26,6 +26,7 @@ _FIRST_NODES = 1000  # a MILP that needs more gets fresh cuts first, and the sol
 _SEARCHES = 3  # of neighbourhoods, before the first whole MILP
 _FEWEST_NARROWED = 25  # integers that make a neighbourhood worth a MILP
 _ROOT_WORK = 300  # what a MILP costs before it branches, in nodes
+_LOOSE = 1e7  # a bound on a continuous variable of a scaled problem
 _LARGEST_UNIT = 128  # of an integer, beside continuous variables of about 1
 _GRACE = 0.5  # seconds past a limit for turning a MILP's point into the answer
 _REFUTED = (
@@ -211,6 +212,20 @@ class OuterApproximation:
         return replace(solution, bound=min((bound - _PRUNING_ERROR) / factor + linear.offset, cutoff))
 
     def _ask(self, milp: Milp) -> MilpSolution:
+        """A solver builds cuts from bounds, and those of 1e11 make them false. So first leave such out."""
+        lower, upper = (
+            np.where(~milp.integer & (side * ends > _LOOSE), side * np.inf, ends)
+            for side, ends in ((-1, milp.lower), (1, milp.upper))
+        )
+        if (lower == milp.lower).all() and (upper == milp.upper).all():
+            return self._ask_magnified(milp)
+        solution = self._ask_magnified(replace(milp, lower=lower, upper=upper))
+        is_far = any(np.abs(point[~milp.integer]).max() > _LOOSE for point in solution.points[:1])
+        if solution.interrupted or not (is_far or solution.status in (Status.UNBOUNDED, Status.FAILED)):
+            return solution
+        return self._ask_magnified(replace(milp, time_limit=self._seconds_for_milp()))
+
+    def _ask_magnified(self, milp: Milp) -> MilpSolution:
         """A solver would take the tiny coefficients of very large integers for 0, so magnify the rest."""
         factor = max(self.master.units.max() / _LARGEST_UNIT, 1.0)
         solution = self.solver(milp.magnified(factor))
