@@ -1,7 +1,7 @@
 """The package's exceptions. Each message names the component, the entry and the remedy."""
 
-# The remedy for whatever our own methods cannot read, and another solver can.
 BOUND_THE_TERM = "Bound the term by a variable in a constraint, and use the variable."
+# The remedy for whatever our own methods cannot read, and another solver can.
 OTHER_SOLVER = "Name a solver that takes it, as in solve(model, solver='ipopt') or solver='scip'."
 
 

@@ -42,10 +42,8 @@ def read_batch(reader: TermReader, terms: Sequence[TermData]) -> tuple[Batch | N
     terms = [term for term in terms if not has_second_stage(term) and term.component("reformulation") is None]
     if len(terms) < FEWEST:
         return None, {}
-    for pieces_of in (
-        _listed_pieces,
-        partial(opened_pieces, most=_MOST_PIECES),
-    ):  # the second also opens maxima, and is slower
+    # The second reader also opens maxima, and is slower.
+    for pieces_of in _listed_pieces, partial(opened_pieces, most=_MOST_PIECES):
         try:
             return _read(reader, [(term, pieces_of(term) or []) for term in terms])
         except InputError:

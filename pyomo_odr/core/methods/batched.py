@@ -60,6 +60,11 @@ class Batched(Method):
                 problem, retries = inside, retries - 1
 
 
+def rows_without_members(problem: Problem) -> Mask:
+    assert problem.batch is not None
+    return np.diff(problem.inequalities.matrix[:, problem.batch.columns].indptr) == 0
+
+
 def members_in(problem: Problem, rows: Mask) -> Indices:
     """The batch's terms that stand in the objective, or in one of these inequalities."""
     assert problem.batch is not None
@@ -74,7 +79,7 @@ class _WorkingSet:
         assert problem.batch is not None
         self.problem, self.batch = problem, problem.batch
         decisions = problem.size - len(self.batch)
-        self.rows = np.diff(problem.inequalities.matrix[:, self.batch.columns].indptr) == 0
+        self.rows = rows_without_members(problem)
         self.rows |= (~self.rows).sum() <= 2 * max(decisions, _FEWEST_JOINING)  # else most are slack
         self.joining = max(2 * decisions, _FEWEST_JOINING)
         self.pairs: Indices = np.zeros(0, np.intp)  # term · support rows + row

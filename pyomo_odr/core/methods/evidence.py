@@ -81,10 +81,8 @@ def bound_by_cuts(ledger: Ledger, adversaries: Sequence[Any]) -> None:
         own = builder.constrain(Cone.NONNEGATIVE, cuts[-1].scaled(-1.0), model.columns)
         builder.put(own, model.columns[problem.batch.columns])
     program, run = builder.build(), ledger.run
-    for tolerance in (
-        1e-8,
-        1e-12,
-    ):  # where variables can go far, the multipliers' last digits are worth the gap
+    # Where variables can go far, the multipliers' last digits are worth the gap.
+    for tolerance in 1e-8, 1e-12:
         solution = run.solve(program, tolerance, retry=tolerance == 1e-8)
         if solution.x is None or solution.dual is None:
             return

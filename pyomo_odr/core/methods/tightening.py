@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine
 from pyomo_odr.core.batch import Batch
 from pyomo_odr.core.certify.feasibility import missed
 from pyomo_odr.core.forms.transformed import understates
@@ -17,7 +16,7 @@ from pyomo_odr.core.methods.recourse.entry import value_at
 from pyomo_odr.core.outcome import Ending, Outcome
 from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Chain
-from pyomo_odr.core.reductions.fixing import Fixing, alone_at
+from pyomo_odr.core.reductions.fixing import Fixing, alone_at, held_at
 from pyomo_odr.core.reductions.standard import reduced
 from pyomo_odr.core.runtime.run import Run, Stop
 from pyomo_odr.core.term import Term
@@ -85,11 +84,8 @@ def _with_batch_values(batch: Batch, point: Array, prices: Array, gap: float, ru
     loose = np.flatnonzero(batch.valued & (gap >= prices[batch.columns] * allowed))
     if not (len(loose) and len(batch.entries.support)):
         return point
-    columns, size = batch.columns[loose], len(point)
-    lower, upper, cost = point.copy(), point.copy(), np.zeros(size)
-    lower[columns], upper[columns], cost[columns] = -np.inf, np.inf, 1.0
-    none = Affine.empty(size)
-    alone = Problem(cost, lower, upper, np.zeros(size, bool), none, none, batch=batch[loose])
+    columns = batch.columns[loose]
+    alone = replace(held_at(point, columns, columns), batch=batch[loose])
     found = search(alone, run.nested(rel_gap=1e-6, abs_gap=1e-6 * len(loose) * run.unit)).point
     return point if found is None else np.minimum(point, found)
 

@@ -14,7 +14,7 @@ from pyomo_odr.core.batch import Batch
 from pyomo_odr.core.certify.feasibility import TOLERANCE
 from pyomo_odr.core.certify.ledger import Ledger
 from pyomo_odr.core.losses.maximum import Maximum
-from pyomo_odr.core.methods.batched import members_in
+from pyomo_odr.core.methods.batched import members_in, rows_without_members
 from pyomo_odr.core.methods.loop import Method, Step, search, stop_at_limit
 from pyomo_odr.core.outcome import Outcome
 from pyomo_odr.core.problem import Problem
@@ -34,7 +34,7 @@ class Unbatched(Method):
     def steps(self, ledger: Ledger) -> Iterator[Step]:
         problem, run, batch = ledger.problem, ledger.run, ledger.problem.batch
         assert batch is not None
-        rows = np.diff(problem.inequalities.matrix[:, batch.columns].indptr) == 0
+        rows = rows_without_members(problem)
         rows |= True if ledger.point is None else problem.inequalities(ledger.point) < 1e-3
         while True:
             members = members_in(problem, rows)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_odr.backends.program import Array
-from pyomo_odr.core.affine import Affine, Mask
+from pyomo_odr.core.affine import Affine, Indices, Mask
 from pyomo_odr.core.outcome import Outcome
 from pyomo_odr.core.problem import Problem, Term
 from pyomo_odr.core.reductions.chain import Reduction
@@ -72,7 +72,12 @@ class Fixing(Reduction):
 
 def alone_at(term: Term, point: Array) -> Problem:
     """The problem of one term's value at a point."""
-    size, own = len(point), term.own_columns
+    return replace(held_at(point, term.own_columns, [term.column]), terms=(term,))
+
+
+def held_at(point: Array, free: Indices | list[int], summed: Indices | list[int]) -> Problem:
+    """Minimise the sum of some columns, with no rows, and all but the free variables at the point."""
+    size = len(point)
     lower, upper, cost = point.astype(float), point.astype(float), np.zeros(size)
-    lower[own], upper[own], cost[term.column] = -np.inf, np.inf, 1.0
-    return Problem(cost, lower, upper, np.zeros(size, bool), Affine.empty(size), Affine.empty(size), (term,))
+    lower[free], upper[free], cost[summed] = -np.inf, np.inf, 1.0
+    return Problem(cost, lower, upper, np.zeros(size, bool), Affine.empty(size), Affine.empty(size))

@@ -217,12 +217,12 @@ def _batch_rows(batch: Batch) -> Affine:
     """The same for each term of a batch."""
     adding, spread = batch.by_owner(np.ones(len(batch.owner))), batch.spread
     matrix = abs(batch.level.matrix) + abs(batch.gap.matrix) + adding @ abs(spread.matrix)
-    level = closed = np.where(batch.paired & (batch.tails == 1), 2 * batch.gap.constant, batch.level.constant)
+    level = np.where(batch.paired & (batch.tails == 1), 2 * batch.gap.constant, batch.level.constant)
     if kinks := batch.kinks:
         means = kinks.adding(1 / np.bincount(kinks.owner)[kinks.owner], len(batch))
         matrix = matrix + means @ abs(kinks.offsets.matrix)
-        level = np.maximum(np.abs(level) * (batch.tails < 1), 2 * means @ np.abs(kinks.offsets.constant))
-        level = np.where(np.diff(means.indptr) > 0, level, closed)
+        own, apart = kinks.members, 2 * means @ np.abs(kinks.offsets.constant)
+        level[own] = np.maximum(np.abs(level[own]) * (kinks.tails < 1), apart[own])
     constant = np.maximum(np.abs(level), np.sqrt(adding @ spread.constant**2))
     return Affine(matrix, constant).plus_column(batch.columns, 1.0)
 

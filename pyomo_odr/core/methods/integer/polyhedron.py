@@ -129,7 +129,7 @@ class Polyhedron:
                 (np.concatenate([np.ones(count), -directions]), places), (count, len(rows))
             )
             weights = weights[np.flatnonzero(is_new)]
-            self.add(Affine(weights @ rows.matrix, weights @ rows.constant))
+            self.add(rows.combined(weights))
 
     def _add_tangents(self, slopes: Array) -> None:
         """πᵢ ≥ 2γᵢuᵢ − γᵢ²r, for each slope γᵢ that is new."""
@@ -148,7 +148,7 @@ class Polyhedron:
         vectors = np.where(np.abs(vectors) > 1e-7, vectors, 0.0)
         row, column, weight = packed_entries(len(vectors))
         packed = sp.csr_array((vectors[row] * vectors[column]).T * weight)
-        self.add(Affine(packed @ cone.matrix, packed @ cone.constant))
+        self.add(cone.combined(packed))
 
 
 def _first_vectors(order: int) -> Array:

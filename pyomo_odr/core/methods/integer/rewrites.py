@@ -80,7 +80,7 @@ def shortened(batch: Batch) -> Batch:
         directions=sp.vstack([adding @ batch.directions, batch.directions], format="csr"),
     ).compressed()
     kept, adding = _proportional(batch.directions, batch.owner)
-    slopes = Affine(adding @ batch.slopes.matrix, adding @ batch.slopes.constant)
+    slopes = batch.slopes.combined(adding)
     return replace(batch, owner=batch.owner[kept], slopes=slopes, directions=batch.directions[kept])
 
 

@@ -138,9 +138,7 @@ class Model:
         reordering = sp.csr_array(
             (values.ravel(), at), (moments.size * differences.shape[1], len(term.slopes))
         )
-        stacked = Affine.stack(
-            *(Affine(reordering @ rows.matrix, reordering @ rows.constant) for rows in slopes)
-        )
+        stacked = Affine.stack(*(rows.combined(reordering) for rows in slopes))
 
         total_rows = self.equalities + len(self.problem.inequalities) + np.array(members)
         level_rows = self._level_starts[members][:, None] + np.arange(pieces)
