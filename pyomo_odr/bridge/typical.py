@@ -79,6 +79,13 @@ class Typical:
         return 1.0
 
 
+def spread_at(term: Term, point: Array) -> float:
+    """The term's spread there, or what a unit step adds to it. Unlike its unit, no offset inflates this."""
+    slopes = term.standardised[1]
+    squares = slopes(point) ** 2 + (slopes.matrix**2).sum(axis=1)
+    return float(np.sqrt(squares.reshape(-1, term.ambiguity.size).sum(axis=1).max(initial=0)))
+
+
 def addends(expression: Any) -> Iterator[tuple[float, Any]]:
     """Pairs (number, part) whose products add up to it. A part is a variable, data, or not linear."""
     for weight, part in summands(expression):

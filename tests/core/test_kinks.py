@@ -79,6 +79,30 @@ def test_the_bounds_allow_for_a_product_of_two_offsets(seed, methods, only_metho
     assert optimum - 1 < found.lower_bound <= optimum <= found.upper_bound < optimum + 1
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_the_bounds_on_a_written_form_allow_for_it_too(seed):
+    model, optimum, _ = generated(seed, 0.6, False, shift=3e6)
+    pyo.TransformationFactory("dro.compact_sdp").apply_to(model)
+    results = pyo.SolverFactory("odr_conic").solve(model)
+    assert optimum - 1 < results.problem.lower_bound <= optimum <= results.problem.upper_bound < optimum + 1
+    assert results.solver.termination_condition == "feasible"
+
+
+@pytest.mark.parametrize("solver", [None, pytest.param("ipopt", marks=pytest.mark.real_solver("ipopt"))])
+@pytest.mark.parametrize("shift", [1e6 + 0.1, 1e7 + 0.7])
+def test_they_allow_for_it_in_a_constraint_with_an_integer_or_another_solver(shift, solver):
+    """The CVaR at 0.9 is three standard deviations, and the least of those is 0.7."""
+    m = pyo.ConcreteModel()
+    m.x, m.z = pyo.Var(bounds=(shift + 1, shift + 2)), pyo.Var()
+    m.y = pyo.Var(within=pyo.UnitInterval if solver else pyo.Binary)
+    m.set = odr.MomentSet(mean=[shift], covariance=[[1]])
+    m.risk = odr.WorstCaseCVaR(loss=0.7 * (m.x - shift) * (m.set.xi[0] - shift), level=0.9)
+    m.limit, m.cost = pyo.Constraint(expr=m.risk.expr <= m.z + m.y), pyo.Objective(expr=m.z + 2 * m.y)
+    found = pyo.SolverFactory("odr_admm").solve(m, solver=solver).problem
+    assert 1.5 < found.lower_bound <= 2.1 <= found.upper_bound
+    assert found.upper_bound < 2.7 or (solver and shift > 1e7)  # there, Ipopt's point may be refused
+
+
 MEAN, SHORT, OVER = np.linspace(50, 150, 12), np.linspace(2, 9, 12), 0.3
 DEVIATION = 0.2 * MEAN
 

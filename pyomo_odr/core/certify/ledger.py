@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.certify.feasibility import ROUNDING, is_feasible, price_of_violations, repaired
 from pyomo_odr.core.certify.lagrangian import dual_bound, proves_infeasibility
-from pyomo_odr.core.certify.offsets import reading_errors
+from pyomo_odr.core.certify.offsets import price_of_errors, reading_errors
 from pyomo_odr.core.certify.reach import WELL_CONDITIONED, least_reach
 from pyomo_odr.core.outcome import Distribution, Duals, Ending, Outcome, TermOutcome
 from pyomo_odr.core.problem import Problem
@@ -53,6 +53,7 @@ class Ledger:
         self.first: Candidate | None = None
         self.remark = ""  # why the gap may stay open
         self._best: Candidate | None = None
+        self._fixed_price = 0.0  # of the reading errors, at fixed integers
 
     @property
     def closed(self) -> bool:
@@ -162,6 +163,11 @@ class Ledger:
             if self.point is not None:  # new multipliers may put a higher price on its use of the tolerance
                 self.upper = max(self.upper, self._upper_at(self.point))
 
+    def note_prices(self, duals: Duals | None) -> None:
+        """A tree's bounds come without multipliers, so those at fixed integers price its reading errors."""
+        price = self._price_of_reading(duals)
+        self.lower, self._fixed_price = self.lower - (price - self._price_of_reading(None)), price
+
     def offer_ray(self) -> None:
         """The objective falls for ever along a feasible ray, and a feasible point exists."""
         self.lower = self.upper = -math.inf
@@ -241,12 +247,7 @@ class Ledger:
         return value + self._price_of_doubt(point, duals) + self._price_of_reading(duals)
 
     def _price_of_reading(self, duals: Duals | None) -> float:
-        errors = self._reading_errors
-        return (
-            float(np.abs(self.problem.prices(duals)[self.problem.value_columns]) @ errors)
-            if errors.any()
-            else 0.0
-        )
+        return max(price_of_errors(self.problem, self._reading_errors, duals), self._fixed_price)
 
     def _price_of_doubt(self, point: Array, duals: Duals | None) -> float:
         """What the digits that a set's data lacks could be worth at the point."""

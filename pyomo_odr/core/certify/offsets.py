@@ -6,7 +6,10 @@ import numpy as np
 
 from pyomo_odr.backends.program import Array
 from pyomo_odr.core.certify.feasibility import ROUNDING
+from pyomo_odr.core.outcome import Duals
+from pyomo_odr.core.problem import Problem
 from pyomo_odr.core.reductions.chain import Chain
+from pyomo_odr.core.term import Term
 
 _FAR = 100.0  # of the reduced problem's units
 
@@ -19,11 +22,19 @@ def reading_errors(chain: Chain) -> Array:
     far = np.where((units > 0) & (np.abs(centre) > _FAR * units), np.abs(centre), 0.0)
     if not far.any():
         return np.zeros(len(declared.value_columns))
-    products = []
-    for term in declared.terms:
-        slopes = (abs(term.loss.slopes.matrix) @ far).reshape(-1, term.ambiguity.size)
-        products.append((slopes @ np.abs(term.ambiguity.mean)).max(initial=0))
+    errors = [reading_error(term, far) for term in declared.terms]
     if (batch := declared.batch) is not None:
         means = abs(batch.directions) @ np.abs(np.concatenate([each.mean for each in batch.entries.sets]))
-        products += list(batch.by_owner(means) @ (abs(batch.slopes.matrix) @ far))
-    return ROUNDING * np.array(products) / units[declared.value_columns]
+        errors += list(batch.by_owner(ROUNDING * means) @ (abs(batch.slopes.matrix) @ far))
+    return np.array(errors) / units[declared.value_columns]
+
+
+def reading_error(term: Term, point: Array) -> float:
+    """The same for one term at a point, in its own units."""
+    slopes = (abs(term.loss.slopes.matrix) @ np.abs(point)).reshape(-1, term.ambiguity.size)
+    return ROUNDING * float((slopes @ np.abs(term.ambiguity.mean)).max(initial=0))
+
+
+def price_of_errors(problem: Problem, errors: Array, duals: Duals | None) -> float:
+    """What those errors could be worth to the objective."""
+    return float(np.abs(problem.prices(duals)[problem.value_columns]) @ errors) if errors.any() else 0.0

@@ -17,11 +17,12 @@ from pyomo.core.expr.numvalue import polynomial_degree
 from pyomo_odr.bridge.reading import has_value, read_term, value_or_none
 from pyomo_odr.bridge.survey import check_model, survey
 from pyomo_odr.bridge.trees import is_data, parts
-from pyomo_odr.bridge.typical import Typical, addends, power_of_two
+from pyomo_odr.bridge.typical import Typical, addends, power_of_two, spread_at
 from pyomo_odr.bridge.uses import first_stage, name_every_use
 from pyomo_odr.components.recourse import recourse_variables
 from pyomo_odr.components.rewritten import Rewritten
 from pyomo_odr.components.term import TermData
+from pyomo_odr.core.certify.offsets import reading_error
 from pyomo_odr.core.outcome import Distribution
 from pyomo_odr.core.plain import valued_at
 from pyomo_odr.core.runtime.run import Options
@@ -85,6 +86,7 @@ class Workspace:
         self._members: dict[TermData, list[Distribution]] = {}  # the worst case at each point checked
         self.margins: dict[TermData, float] = {}  # by which a term in a constraint is overstated
         self._shortfalls: dict[TermData, float] = {}  # of each form below its term, at the last point checked
+        self._scales: dict[TermData, float] = {}  # of each term's tolerance, at the last point
 
     def _needed_terms(self, declared: list[TermData]) -> list[TermData]:
         for term in self._uses.keys() - declared:
@@ -186,7 +188,7 @@ class Workspace:
         """Make up for what the solver gained from its tolerances at the last point, and a little more."""
         for term, shortfall in self._shortfalls.items():
             if shortfall > 0 and term in self._limited:
-                least = _TERM_ERROR * self._units[term]
+                least = _TERM_ERROR * self._scales[term]
                 self.margins[term] = 1.5 * (self.margins.get(term, 0.0) + shortfall) + least
 
     def _present_units(self) -> dict[TermData, float]:
@@ -261,7 +263,7 @@ class Workspace:
         faults: list[Fault | None] = list(check.moved_into_domains(self.variables))
         if faults:
             return Verdict(None, faults[0])
-        units, values = self._present_units(), {}
+        units, scales, values = self._present_units(), self._scales, {}
         for term, reading in self._readings.items():
             try:
                 found = valued_at(reading.arrays, reading.point(), self._options)
@@ -271,14 +273,20 @@ class Workspace:
                 return Verdict(None, Fault(f"breaks a row that {term._title} needs for every outcome"))
             if needs_psd_cones(reading.arrays) and found.terms[0].distribution is not None:
                 self._members.setdefault(term, []).append(found.terms[0].distribution)
-            values[term] = upper = float(found.point[reading.arrays.column])
+            upper = float(found.point[reading.arrays.column]) + reading_error(reading.arrays, found.point)
+            values[term], scales[term] = (
+                upper,
+                min(units[term], spread_at(reading.arrays, found.point) or math.inf),
+            )
             self._shortfalls[term] = upper - (0.0 if term._constrains else term._sign * pyo.value(term.expr))
             if term._constrains:
-                faults.append(check.beyond(term._title, upper, _TERM_ERROR * units[term]))
+                faults.append(check.beyond(term._title, upper, _TERM_ERROR * scales[term]))
             else:
                 term.reformulation._variable.set_value(upper / term.reformulation.unit, skip_validation=True)
-        faults += [each.fault(_TERM_ERROR * self._term_size(row, units)) for row, each in self._rows.items()]
-        faults += [check.cone_fault(cone, _TERM_ERROR * self._term_size(cone, units)) for cone in self._cones]
+        faults += [each.fault(_TERM_ERROR * self._term_size(row, scales)) for row, each in self._rows.items()]
+        faults += [
+            check.cone_fault(cone, _TERM_ERROR * self._term_size(cone, scales)) for cone in self._cones
+        ]
         faults += map(check.sos_fault, self._sos)
         cost = value_or_none(self._cost)
         if cost is None or any(faults):

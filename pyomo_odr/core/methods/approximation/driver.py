@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from pyomo_odr.core.certify.offsets import price_of_errors, reading_errors
 from pyomo_odr.core.forms.transformed import dimension_of, is_upper, overstates, understates
 from pyomo_odr.core.methods.approximation.incumbent import LIMITS, Incumbent, with_complete_bases
 from pyomo_odr.core.methods.approximation.memory import require_memory_for
@@ -35,12 +36,24 @@ def solve_fixed(chain: Chain, run: Run) -> Outcome:
     require_memory_for(problem, problem.terms, run)
     run.check_limits()
     problem = with_complete_bases(problem)
-    outcome = solve_written(problem, run)
+    outcome = _allowing_for_reading(chain, solve_written(problem, run), run)
     if is_one_conic_program(problem):
         run.record(outcome.lower, outcome.upper, max(map(dimension_of, problem.terms)))
     if outcome.ending in UNSOLVABLE:
         return _diagnosed(problem, outcome, run)
     return _with_theoretical_gap(problem, tightened(problem, outcome, run))
+
+
+def _allowing_for_reading(chain: Chain, outcome: Outcome, run: Run) -> Outcome:
+    """The form's own ledger sees the centred problem, and so not the digits that its offsets cost."""
+    price = price_of_errors(chain.problem, reading_errors(chain), outcome.duals)
+    widened = replace(outcome, lower=outcome.lower - price, upper=outcome.upper + price)
+    if price and outcome.ending is Ending.OPTIMAL and not run.closed(widened.lower, widened.upper):
+        message = (
+            "A variable far from 0 multiplies an entry far from 0, which costs digits. Shift one of them."
+        )
+        return replace(widened, ending=Ending.STALLED, message=message)
+    return widened
 
 
 def solve_transformed(chain: Chain, run: Run) -> Outcome:

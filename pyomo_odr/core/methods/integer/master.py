@@ -127,6 +127,7 @@ class Master:
         if outcome.ending is Ending.STALLED:
             ledger.remark = f"The continuous problem at fixed integers stalled. {outcome.message}".strip()
         if outcome.point is not None:
+            ledger.note_prices(outcome.duals)
             surcharge = max(outcome.upper - self.problem.objective(outcome.point), 0.0)
             if ledger.offer_valued(outcome.point, [found.witness for found in outcome.terms], surcharge):
                 ledger.distributions = [found.distribution for found in outcome.terms]
